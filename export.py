@@ -11,9 +11,10 @@ from torch import Tensor
 
 import quartet
 from model import Config
-from nanoquartet import checkpoint, cli, folder
+from nanoquartet import cli
 from nanoquartet.hf import advice, fp_quant, llama, writing
 from nanoquartet.hf.writing import Export
+from nanoquartet.training import checkpoint, folder
 
 __all__ = ["main"]
 

@@ -20,9 +20,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 import quartet
-from nanoquartet.custom import find_layer
-from nanoquartet.keeping import keep_unquantized
 from nanoquartet.kernels.held import weights_held
+from nanoquartet.layers.choosing import find_layer, keep_unquantized
 
 __all__ = ["PRESETS", "Config", "Llama", "linear_layer"]
 

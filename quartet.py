@@ -21,12 +21,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from nanoquartet import converting, exact, kernels, limits, toplevel
+from nanoquartet import kernels, toplevel
 from nanoquartet.errors import BackendError
-from nanoquartet.kernels import BACKENDS, Packed
+from nanoquartet.kernels import BACKENDS, Packed, full_precision
+from nanoquartet.layers import converting
 
 __all__ = ["QuartetLinear", "linear", "convert", "quantize", "matmul", "describe", "QUANTIZERS", "BackendError"]
-__path__ = toplevel.as_submodules(__file__)  # so that model.py is also quartet.model, as it is once installed
 
 # ---- Number formats
 
@@ -126,7 +126,7 @@ def rotate(x: Tensor, signs: Tensor | None = None) -> Tensor:
     """[..., K] -> [..., K/32, 32]: H(x), or with signs the paper's Ĥ(x, ξ). Signs after H would randomize nothing."""
     x = F.pad(x.float(), (0, -x.shape[-1] % 32))
     groups = x.unflatten(-1, (x.shape[-1] // 32, 32)).contiguous()
-    return exact.matmul(groups if signs is None else groups * signs, H.to(x.device, non_blocking=True))
+    return full_precision.matmul(groups if signs is None else groups * signs, H.to(x.device, non_blocking=True))
 
 
 def _quantize(x: Tensor, method: str, target: str, signs: Tensor | None = None) -> _Quantized:
@@ -150,7 +150,7 @@ def _gemm(a: _Quantized, b: _Quantized, dtype: torch.dtype) -> Tensor:
     if isinstance(a, Packed) and isinstance(b, Packed) and a.target == b.target:
         return kernels.gemm(a, b, dtype)
     inner = dtype if a.method == "bf16" else torch.float32
-    return exact.matmul(a.dequantize().to(inner), b.dequantize().to(inner).T).to(dtype)
+    return full_precision.matmul(a.dequantize().to(inner), b.dequantize().to(inner).T).to(dtype)
 
 
 def _gradient(a: _Quantized, b: _Quantized, of: _Quantized, dtype: torch.dtype) -> Tensor:
@@ -261,7 +261,7 @@ def linear(
     dtype = torch.get_autocast_dtype(x.device.type) if torch.is_autocast_enabled(x.device.type) else x.dtype
     if fwd == bwd == "bf16" or x.numel() == 0 or w.numel() == 0:  # nothing to quantize
         return F.linear(x.to(dtype), w.to(dtype))
-    limits.refuse_torch_func()
+    kernels.refuse_torch_func()
     X = x if x.ndim == 2 else x.reshape(-1, w.shape[1])  # [tokens, inputs]
     y = _Quartet.apply(X, w, fwd, bwd, target, _check_signs(signs, x), dtype)
     return y if x.ndim == 2 else y.view(*x.shape[:-1], w.shape[0])
@@ -293,3 +293,6 @@ def convert(
     _check_names(backend, fwd, bwd)
     converting.convert(model, skip, QuartetLinear, linear, fwd=fwd, bwd=bwd, backend=backend)
     return model
+
+
+__path__ = toplevel.as_submodules(__file__)  # so that model.py is also quartet.model, as it is once installed

@@ -10,9 +10,10 @@ import torch
 
 import quartet
 from model import Config, Llama, linear_layer
-from nanoquartet import checkpoint, cli, devices, folder
+from nanoquartet import cli, devices
 from nanoquartet.corpus import Tokenizer, load_tokenizer
 from nanoquartet.errors import UserError
+from nanoquartet.training import checkpoint, folder
 
 __all__ = ["load", "main"]
 

@@ -20,13 +20,14 @@ from torch.optim import AdamW
 import quartet
 import sample
 from model import PRESETS, Config, Llama, linear_layer
-from nanoquartet import cli, compiling, corpus, flags, folder, memory, origin, plus, report
-from nanoquartet.batches import Batch, Batches
+from nanoquartet import cli, corpus
 from nanoquartet.errors import bad_flags
-from nanoquartet.flags import flag
-from nanoquartet.ranks import Ranks, seed_torch
-from nanoquartet.run import Run
-from nanoquartet.settings import Options, check, reading, resumed
+from nanoquartet.training import compiling, flags, folder, init_from, memory, plus, report
+from nanoquartet.training.batches import Batch, Batches
+from nanoquartet.training.flags import flag
+from nanoquartet.training.ranks import Ranks, seed_torch
+from nanoquartet.training.run import Run
+from nanoquartet.training.settings import Options, check, reading, resumed
 
 __all__ = ["main"]
 
@@ -101,7 +102,7 @@ def read_settings(argv: list[str] | None) -> Settings:
     if given.get("resume"):
         defaults = resumed(Settings, given)
     elif given.get("init_from"):
-        defaults = origin.defaults(Settings, given)
+        defaults = init_from.defaults(Settings, given)
     else:
         defaults = preset_defaults(given.get("preset", "tiny"))
     settings = Settings(**defaults | given)

@@ -28,7 +28,7 @@ from experiments.common.runs import DIVERGED, METHODS, method_name, read_run, re
 from model import PRESETS
 from nanoquartet import cli
 from nanoquartet.errors import UsageError, UserError
-from nanoquartet.settings import recipe_defaults, stored
+from nanoquartet.training.settings import recipe_defaults, stored
 
 _GRID_FLAGS = ["--fwd", "--bwd", "--linear", "--recipe", "--tokens-per-param", "--seed", "--resume", "--stop-after"]
 _OWN_FLAGS = [*_GRID_FLAGS, "--preset", "--n-layer", "--n-embd", "--steps"]  # --vary may override these four

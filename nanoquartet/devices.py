@@ -1,9 +1,15 @@
-"""Which device to run on, and whether it has BF16."""
+"""The device to run on: choosing it, whether it has BF16, and how a CPU keeps its memory."""
+
+import ctypes
+import functools
+import os
+import platform
 
 import torch
 
-from nanoquartet import heap
 from nanoquartet.errors import UserError
+
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from glibc's malloc.h
 
 
 def choose(name: str | None, local_rank: int = 0) -> torch.device:
@@ -13,7 +19,7 @@ def choose(name: str | None, local_rank: int = 0) -> torch.device:
     except Exception as error:  # its kind depends on the device and on how torch was built
         raise UserError(f"torch cannot use the device {name}: {str(error).splitlines()[0]}. Try cpu.") from error
     if device.type == "cpu":
-        heap.keep_freed_memory()
+        keep_freed_memory()
     return device
 
 
@@ -22,3 +28,21 @@ def has_bf16(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+
+
+def _tuned_by_user() -> bool:
+    variables = {"MALLOC_MMAP_MAX_", "MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"}
+    return "glibc.malloc" in os.environ.get("GLIBC_TUNABLES", "") or not variables.isdisjoint(os.environ)
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """For the whole process, as torch's allocator does on a GPU, unless the environment has its own settings for this.
+
+    glibc hands each large block back to the system. Every step would get its tensors as fresh pages, each of which
+    costs a fault and must be zeroed: a third of a step's time.
+    """
+    if platform.libc_ver()[0] == "glibc" and not _tuned_by_user():
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_MAX, 0)
+        libc.mallopt(_M_TRIM_THRESHOLD, -1)

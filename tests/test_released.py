@@ -14,8 +14,8 @@ import torch
 import torch.nn.functional as F
 
 from quartet import data, sample
+from short_runs import checkpoint, resume, rows
 from support import ROOT
-from training import checkpoint, resume, rows
 
 pytestmark = pytest.mark.usefixtures("workspace")
 

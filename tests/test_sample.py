@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 
 from quartet import data, sample, train
-from training import (
+from short_runs import (
     Learned,
     checkpoint,
     resume,
@@ -36,7 +36,7 @@ def test_a_checkpoint_loads_with_its_own_quantizer_and_gives_its_validation_loss
 
 
 def test_a_layer_from_the_current_folder_trains_and_loads(monkeypatch, refusal):
-    Path("my_layer.py").write_text("from training import Learned")
+    Path("my_layer.py").write_text("from short_runs import Learned")
     run("a", "--linear my_layer:Learned")
     layer = sample.load("a")[0].blocks[0].mlp.down
     assert isinstance(layer, Learned) and layer.calls == 6 and (layer.gain != 1).all()

@@ -11,8 +11,8 @@ from torch import nn
 import quartet
 from quartet import data, train
 from quartet.model import Config, Llama
+from short_runs import PLAIN, checkpoint, resume, rows, run, write_text
 from support import ROOT
-from training import PLAIN, checkpoint, resume, rows, run, write_text
 
 pytestmark = pytest.mark.usefixtures("workspace")
 

@@ -12,9 +12,9 @@ import torch
 import sample
 from model import Llama
 from nanoquartet import corpus, devices
-from nanoquartet import folder as run_folder
 from nanoquartet.errors import UserError
-from nanoquartet.settings import reading
+from nanoquartet.training import folder as run_folder
+from nanoquartet.training.settings import reading
 
 # A method is FWD:BWD as in the paper, or a layer's module:Class. These have short names too.
 METHODS = {

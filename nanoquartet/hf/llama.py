@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from nanoquartet.errors import UserError
-from nanoquartet.keeping import kept_layers
+from nanoquartet.layers.choosing import kept_layers
 
 _SIZES = {
     "n_layer": "num_hidden_layers",

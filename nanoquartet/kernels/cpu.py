@@ -7,7 +7,7 @@ from ctypes import c_float, c_int64, c_void_p
 import torch
 from torch import Tensor
 
-from nanoquartet import heap
+from nanoquartet import devices
 from nanoquartet.errors import BackendError
 from nanoquartet.kernels import cxx
 from nanoquartet.kernels.packed import FORMATS, METHODS
@@ -32,7 +32,7 @@ class Kernels:
         for name, function in self._functions.items():
             function.argtypes = [_TYPES[letter] for letter in _PARAMETERS[name]]
             function.restype = None
-        heap.keep_freed_memory()
+        devices.keep_freed_memory()
 
     def _launch(self, name: str, *values: Tensor | float | None) -> None:
         # A test of the type, since isinstance is slow to say no for a Tensor.

@@ -1,0 +1,191 @@
+"""How much memory a run takes, and whether the machine has it.
+
+The need is a lower bound and the room an upper one, so a run that fits is never refused.
+"""
+
+import dataclasses
+import math
+import os
+import re
+import shutil
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import torch
+
+from nanoquartet.errors import UserError
+from nanoquartet.training.ranks import Ranks
+
+REMEDY = "Any checkpoint is kept. Run again with a lower --micro-batch, and with --resume if the run had started."
+_PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
+
+
+class Shape(Protocol):
+    """What this file needs of model.py's Config."""
+
+    @property
+    def n_layer(self) -> int: ...
+    @property
+    def n_embd(self) -> int: ...
+    @property
+    def n_hidden(self) -> int: ...
+    @property
+    def seq_len(self) -> int: ...
+    @property
+    def vocab_size(self) -> int: ...
+    @property
+    def block_weights(self) -> int: ...
+
+
+class Job(Protocol):
+    """And of train.py's Settings."""
+
+    @property
+    def batch_size(self) -> int: ...
+    @property
+    def micro_batch(self) -> int | None: ...
+    @property
+    def compile(self) -> bool: ...
+
+
+# ---- What is there
+
+
+class Room(NamedTuple):
+    bytes: float
+    limit: str  # what sets it, as in "this machine has"
+
+
+def _sizes(path: Path) -> dict[str, int]:
+    """The lines of a file in /proc that read "Name: 123 kB", in bytes."""
+    return {name: 1024 * int(size) for name, size in re.findall(r"(\w+):\s+(\d+) kB", path.read_text())}
+
+
+def _cgroup_limit(controller: str, name: str) -> float:
+    """The lowest value of a limit, over this process's cgroup and those above it. Version 2 names no controller."""
+    values = [math.inf]
+    groups = _PROC / "self/cgroup"
+    for line in groups.read_text().splitlines() if groups.exists() else []:
+        _, controllers, group = line.split(":", 2)
+        if controller in controllers.split(","):
+            inside = Path(group.lstrip("/"))
+            files = (_CGROUPS / controller / level / name for level in (inside, *inside.parents))
+            texts = [file.read_text().strip() for file in files if os.access(file, os.R_OK)]
+            values += [int(text) for text in texts if text.isdigit()]  # "max" is no limit
+    return min(values)
+
+
+def _shared_rooms() -> Iterator[Room]:
+    """The limits on all of this machine's ranks together."""
+    if sys.platform == "darwin":  # its swap grows until the disk is full
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        yield Room(memory + shutil.disk_usage("/").free, "this machine's memory and swap hold")
+    if not (_PROC / "meminfo").exists():
+        return
+    machine = _sizes(_PROC / "meminfo")
+    swap = machine.get("SwapTotal", 0)
+    yield Room(machine["MemTotal"] + swap, "this machine has")
+    version_2 = _cgroup_limit("", "memory.max") + min(swap, _cgroup_limit("", "memory.swap.max"))
+    version_1 = _cgroup_limit("memory", "memory.limit_in_bytes") + swap
+    version_1_with_swap = _cgroup_limit("memory", "memory.memsw.limit_in_bytes")
+    yield Room(min(version_2, version_1, version_1_with_swap), "this container or job (its cgroup) allows")
+
+
+def _process_rooms() -> Iterator[Room]:
+    """The limits on each process, less what Python and torch have taken."""
+    if not (_PROC / "self/status").exists():
+        return
+    import resource  # Windows has neither
+
+    taken = _sizes(_PROC / "self/status")
+    for kind, name, option in ((resource.RLIMIT_AS, "VmSize", "-v"), (resource.RLIMIT_DATA, "VmData", "-d")):
+        cap, _ = resource.getrlimit(kind)
+        if cap != resource.RLIM_INFINITY:
+            yield Room(max(0, cap - taken.get(name, 0)), f"ulimit {option} leaves")
+
+
+def _gpu_room(device: torch.device) -> Room:
+    return Room(torch.cuda.get_device_properties(device).total_memory, f"{device} has")
+
+
+# ---- What a run takes
+
+
+class Need(NamedTuple):
+    bytes: float  # on one rank
+    remedy: str  # for its largest part
+
+
+def _parameters(shape: Shape) -> int:
+    return shape.block_weights + shape.vocab_size * shape.n_embd  # the head may be the embedding
+
+
+def _activation_bytes(shape: Shape, job: Job, ranks: Ranks) -> int:
+    """For one token, what every kind of layer keeps for the backward pass."""
+    width = 2 if ranks.dtype == "bfloat16" else 4
+    block = 4 * shape.n_embd + 2 * shape.n_hidden  # the inputs of both norms, q, the attention's output; gate and up
+    logits = width if job.compile else 8  # without fusion, the log-softmax and its gradient in float32
+    return shape.n_layer * block * width + shape.vocab_size * logits
+
+
+def _need(shape: Shape, job: Job, micro_batch: int, ranks: Ranks) -> Need:
+    share = -(-job.batch_size // ranks.count)  # sequences on this rank
+    at_once = min(micro_batch, share)
+    weights = 4 * _parameters(shape) / (ranks.count if ranks.sharded else 1)
+    state = 4 * weights  # with the gradients and AdamW's two moments
+    activations = at_once * shape.seq_len * _activation_bytes(shape, job, ranks)
+    tokens = 16 * share * shape.seq_len  # inputs and targets, in int64
+    remedies = {
+        "Choose a smaller --preset, --n-embd or --n-layer, or shard over more GPUs with torchrun and --fsdp.": state,
+        "Lower --micro-batch." if at_once > 1 else "Lower --seq-len.": activations,
+        "Lower --batch-size or --seq-len.": tokens,
+    }
+    # The activations are gone when the optimizer steps, and in the first step it has no state before then.
+    return Need(tokens + max(state, weights + activations), max(remedies, key=remedies.__getitem__))
+
+
+def _default_micro_batch(shape: Shape, device: torch.device) -> int:
+    """The largest power of two of sequences whose activations fit in a quarter of a GPU, or in 2 GiB."""
+    room = _gpu_room(device).bytes // 4 if device.type == "cuda" else 2**31
+    token_bytes = 80 * shape.n_layer * shape.n_embd + 16 * shape.vocab_size  # roughly
+    sequences = max(1, room / (shape.seq_len * token_bytes))
+    return 2 ** int(math.log2(sequences))
+
+
+def _gib(size: float) -> str:
+    return f"{size / 2**30:,.{1 if size >= 10 * 2**30 else 2}f} GiB"
+
+
+def _require(need: Need, room: Room, processes: int = 1) -> None:
+    if processes * need.bytes > room.bytes:
+        each = f" for its {processes} ranks on this machine" if processes > 1 else ""
+        cause = f"this run needs at least {_gib(processes * need.bytes)} of memory{each}"
+        raise UserError(f"{cause}, and {room.limit} {_gib(room.bytes)}. {need.remedy}")
+
+
+def _check(shape: Shape, job: Job, micro_batch: int, ranks: Ranks) -> None:
+    need = _need(shape, job, micro_batch, ranks)
+    if ranks.device.type == "cuda":
+        _require(need, _gpu_room(ranks.device))
+    if ranks.device.type != "cpu":  # the weights are still drawn on the CPU, under FSDP a block at a time
+        drawn = 0 if ranks.sharded else 4 * _parameters(shape)
+        need = Need(drawn, "Choose a smaller model, or build it a block at a time with torchrun and --fsdp.")
+    if rooms := list(_shared_rooms()):
+        on_this_machine = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+        _require(need, min(rooms), on_this_machine if ranks.device.type == "cpu" else 1)
+    if rooms := list(_process_rooms()):
+        _require(need, min(rooms))
+
+
+def check_early(shape: Any, job: Job, ranks: Ranks) -> None:
+    """Refuse a run that would not fit with any vocabulary, before its text is tokenized."""
+    _check(dataclasses.replace(shape, vocab_size=1), job, job.micro_batch or 1, ranks)
+
+
+def plan(shape: Shape, job: Job, ranks: Ranks) -> int:
+    """The micro-batch, for a run that can fit. Any other is refused."""
+    micro_batch = job.micro_batch or _default_micro_batch(shape, ranks.device)
+    _check(shape, job, micro_batch, ranks)
+    return micro_batch

@@ -1,0 +1,121 @@
+"""One process or many. torchrun starts one for each device, a "rank", and DDP or FSDP keeps their models equal."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from datetime import timedelta
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.distributed.fsdp import FSDPModule, fully_shard
+from torch.distributed.tensor import DeviceMesh, DTensor, distribute_tensor, init_device_mesh
+from torch.nn.parallel import DistributedDataParallel
+
+from nanoquartet import devices
+from nanoquartet.training.settings import Options
+
+
+def seed_torch(seed: int, step: int = 0, rank: int = 0) -> None:
+    """A step's backward signs follow from these three numbers, so a checkpoint needs no random state."""
+    mixed = np.random.SeedSequence([seed, step, rank]).generate_state(1)
+    torch.manual_seed(int(mixed[0]))
+
+
+class Ranks:
+    """This process's device and its place among the others. Alone, it is rank 0 of 1, and exchanges nothing."""
+
+    def __init__(self, options: Options) -> None:
+        self.rank = int(os.environ.get("RANK", 0))
+        self.count = int(os.environ.get("WORLD_SIZE", 1))
+        self.sharded = options.fsdp and self.count > 1
+        self.device = devices.choose(options.device, int(os.environ.get("LOCAL_RANK", 0)))
+        if self.device.type == "cuda":
+            torch.cuda.set_device(self.device)
+        self.dtype = options.dtype or ("bfloat16" if devices.has_bf16(self.device) else "float32")
+
+    def __str__(self) -> str:
+        ranks = f"{self.count} ranks under {'FSDP' if self.sharded else 'DDP'}" if self.count > 1 else "one process"
+        return f"{self.device}, {self.dtype} activations, {ranks}"
+
+    @contextmanager
+    def connected(self) -> Iterator[None]:
+        if self.count == 1 or dist.is_initialized():
+            yield
+            return
+        dist.init_process_group("nccl" if self.device.type == "cuda" else "gloo", timeout=timedelta(hours=1))
+        try:
+            yield
+        finally:
+            dist.destroy_process_group()
+
+    def autocast(self) -> AbstractContextManager:
+        return torch.autocast(self.device.type, torch.bfloat16) if self.dtype == "bfloat16" else nullcontext()
+
+    @cached_property
+    def _mesh(self) -> DeviceMesh:
+        return init_device_mesh(self.device.type, (self.count,))
+
+    def shard(self, block: nn.Module) -> None:
+        """Under FSDP, keep only this rank's part of the block's weights."""
+        if self.sharded:
+            fully_shard(block, mesh=self._mesh)
+
+    def distribute(self, model: nn.Module) -> nn.Module:
+        """The model on this rank's device, with its gradients averaged over the ranks."""
+        if self.sharded:
+            warnings.filterwarnings("ignore", "FSDP2-wrapped .* returned a view")  # the logits, which we only read
+            self.shard(model)
+            return model
+        model.to(self.device)
+        return DistributedDataParallel(model) if self.count > 1 else model
+
+    def sum(self, value: Tensor) -> float:
+        if self.count > 1:
+            dist.all_reduce(value)
+        return value.item()
+
+    def largest(self, *values: int) -> list[int]:
+        """Of each value, over the ranks."""
+        if self.count == 1:
+            return list(values)
+        votes = torch.tensor(values, device=self.device)
+        dist.all_reduce(votes, dist.ReduceOp.MAX)
+        return votes.tolist()
+
+    def wait(self) -> None:
+        if self.count > 1:
+            dist.barrier()
+
+
+def exchange_gradients(model: nn.Module, wanted: bool) -> None:
+    """Whether the ranks average their gradients in the next backward pass."""
+    if isinstance(model, FSDPModule):
+        model.set_requires_gradient_sync(wanted)
+    elif isinstance(model, DistributedDataParallel):
+        model.require_backward_grad_sync = wanted
+
+
+def bare(model: nn.Module) -> Any:
+    return model.module if isinstance(model, DistributedDataParallel) else model
+
+
+def whole(tensor: Tensor) -> Tensor:
+    """A tensor that FSDP may have cut into shards. All ranks must call this together."""
+    return tensor.full_tensor() if isinstance(tensor, DTensor) else tensor
+
+
+def local(tensor: Tensor) -> Tensor:
+    """This rank's shard of a tensor, or all of one that is not sharded. It is no copy."""
+    return tensor.to_local() if isinstance(tensor, DTensor) else tensor
+
+
+def placed_like(like: Tensor, tensor: Tensor) -> Tensor:
+    """A copy of a whole tensor, or of this rank's shard. As a copy, it lets go of a file that it was mapped from."""
+    if isinstance(like, DTensor) and tensor.shape == like.shape:
+        return distribute_tensor(tensor, like.device_mesh, like.placements, src_data_rank=None).clone()
+    return tensor.to(like.device, copy=True)

@@ -1,0 +1,181 @@
+"""The sweep, its curves and its files of results, on runs of a few steps."""
+
+import json
+import math
+import re
+import shutil
+from pathlib import Path
+
+import filelock
+import numpy as np
+import pytest
+from scipy import stats
+
+from experiments import plot, sweep
+from experiments.common import comparison
+from experiments.common.results import read_results
+from experiments.common.runs import METHODS, Result, read_run
+from nanoquartet.errors import UserError
+from quartet import train
+from sweeps import table
+
+pytestmark = pytest.mark.usefixtures("in_a_fresh_folder")
+HEADER = "method,params,tokens,seed,val_loss\n"
+
+
+def test_sweep_records_each_runs_last_validation_loss(swept):
+    results = read_results([swept / "results.csv"])
+    assert {(r.method, r.seed) for r in results} == {("bf16", 0), ("bf16", 1), ("quartet", 0), ("quartet", 1)}
+    for r in results:
+        last = (swept / f"{r.method}-1x32-0.02x-seed{r.seed}" / "log.jsonl").read_text().splitlines()[-1]
+        assert (r.params, r.tokens) == (32 * (4 * 32 + 3 * 256), 9 * 2 * 32)
+        assert r.val_loss == pytest.approx(json.loads(last)["val_loss"], abs=1e-5)
+    assert len({r.val_loss for r in results}) == 4
+
+
+def test_sweep_skips_finished_runs_and_resumes_the_others(swept, sweep_flags, tmp_path, monkeypatch):
+    shutil.copytree(swept, "out")
+    stopped = tmp_path / "out" / "quartet-1x32-0.02x-seed1"
+    (stopped / "ckpt.pt").unlink()
+    (stopped / "log.jsonl").write_bytes((stopped / "log.jsonl").read_bytes()[:200])
+    calls, real = [], train.main
+    monkeypatch.setattr(train, "main", lambda argv: (calls.append(argv), real(argv)))
+    sweep.main([*sweep_flags, "--seeds", "0", "1", "--out=out"])
+    assert len(calls) == 1
+    assert (tmp_path / "out" / "results.csv").read_text() == (swept / "results.csv").read_text()
+
+
+def test_sweep_leaves_a_run_that_another_sweep_has(swept, sweep_flags, tmp_path):
+    shutil.copytree(swept, "out")
+    with filelock.FileLock("out/.bf16-1x32-0.02x-seed2.lock"):
+        sweep.main([*sweep_flags, "--seeds", "2", "--out=out"])
+    assert [path.name for path in tmp_path.glob("out/*seed2")] == ["quartet-1x32-0.02x-seed2"]
+
+
+def test_sweep_records_a_divergence_and_goes_on(sweep_flags, capsys, monkeypatch):
+    argv = [*sweep_flags, "--seeds", "0", "--lr=1e30"]
+    sweep.main(argv)
+    monkeypatch.delattr(train, "main")  # the second time, nothing is left to train
+    sweep.main(argv)
+    rows = table(capsys)
+    assert rows["bf16"][2] == rows["quartet"][2] == "1 (1 diverged)"
+    with open("runs/sweep/results.csv") as file:
+        assert file.read().count(",nan\n") == 2
+
+
+def test_every_named_method_trains(sweep_flags, capsys):
+    sweep.main([*sweep_flags, "--seeds", "0", "--methods", *METHODS])
+    rows = table(capsys)
+    assert all(float(rows[method][3]) < math.log(256) - 0.5 for method in METHODS)
+
+
+@pytest.mark.parametrize(
+    "extra, message",
+    [
+        ("--lr 0.5", "has lr"),
+        ("--data stdlib", "has data"),
+        ("--methods bf16 quest:fp3", "unknown method"),
+        ("--methods bf16 nowhere:Layer", "No module named"),
+        ("--sizes 2x50", "unknown size"),
+        ("--steps 5", "sets --steps itself"),
+        ("--seed=5", "sets --seed itself"),
+        ("--recipe plus", "sets --recipe itself"),
+        ("--frobnicate", "unrecognized"),
+        ("--vary frobnicate 1 2", "unrecognized"),
+        ("--vary lr", "and then its values"),
+        ("--vary lr 1e-3 fast", "'fast' is not a number"),
+        ("--vary seed 1 2", "sets --seed itself"),
+    ],
+)
+def test_sweep_refuses_before_it_trains(swept, sweep_flags, extra, message, capsys, monkeypatch):
+    monkeypatch.delattr(train, "main")
+    with pytest.raises(SystemExit) as stop:
+        sweep.main([*sweep_flags, f"--out={swept}", *extra.split()])
+    assert message in f"{stop.value} {capsys.readouterr().err}"
+
+
+def test_gaps_pair_by_seed():
+    losses = {"bf16": [1.0, 2.0, 3.0, 9.0], "quartet": [1.1, 2.2, 3.3, math.nan]}
+    results = [Result(method, 10, 250, seed, loss) for method in losses for seed, loss in enumerate(losses[method])]
+    # Student's t for two degrees of freedom is 4.303, and 4.303 · 0.1 / √3 = 0.248.
+    expected = ["quartet", "10", "25", "4 (1 diverged)", "2.200 ± 1.100", "+0.200 ± 0.100", "-0.048 to +0.448"]
+    assert comparison.summarize(results)[1] == [*expected, ""]
+
+
+def test_the_share_of_the_gap_has_the_interval_that_a_paired_t_test_accepts():
+    quartets, ours = np.array([0.05, 0.04, 0.06, 0.045, 0.055]), np.array([0.03, 0.015, 0.04, 0.03, 0.035])
+    share, low, high = map(
+        int, re.findall(r"\d+", comparison.share_closed(*(dict(enumerate(g)) for g in (ours, quartets))))
+    )
+    accepted = [
+        p for p in np.arange(0, 100, 0.1) if stats.ttest_1samp((1 - p / 100) * quartets - ours, 0).pvalue > 0.05
+    ]
+    assert [share, low, high] == pytest.approx([40, accepted[0], accepted[-1]], abs=0.6)
+    assert comparison.share_closed({0: 0.1, 1: 0.1}, {0: 0.3, 1: -0.1}) == ""
+
+
+def test_plus_is_a_method_and_is_also_set_against_a_bf16_that_has_it(sweep_flags, capsys):
+    sweep.main([*sweep_flags, "--seeds", "0", "--methods", "quest:rtn-plus", "bf16-plus", "--out=out"])
+    assert list(table(capsys))[2:] == ["plus", "plus, against bf16-plus", "bf16-plus"]
+    for method, fwd in [("plus", "quest"), ("bf16-plus", "bf16")]:
+        config = read_run(Path(f"out/{method}-1x32-0.02x-seed0")).config
+        assert (config["fwd"], config["recipe"]) == (fwd, "plus")
+
+    losses = {"bf16": 1.0, "bf16-plus": 0.9, "quartet": 1.4, "plus": 1.2}
+    results = [Result(name, 10, 250, seed, losses[name] * (1 + seed / 1000)) for name in losses for seed in range(3)]
+    shares = {row[0]: row[-1].partition(" ")[0] for row in comparison.summarize(results) if row[-1]}
+    assert shares == {"plus": "50%", "plus, against bf16-plus": "25%"}
+
+
+def test_any_flag_varies_and_each_run_pairs_with_bf16_under_the_same_flags(sweep_flags, capsys):
+    sweep.main([*sweep_flags, "--seeds", "0", "--vary", "lr", "1e-3", "0.02", "--vary", "n_head", "2", "--out=out"])
+    rows = table(capsys)
+    for lr in ("1e-3", "0.02"):
+        config = read_run(Path(f"out/quartet-1x32-0.02x-seed0+lr={lr}+n-head=2")).config
+        assert (config["lr"], config["n_head"]) == (float(lr), 2)
+        ours, base = rows[f"quartet lr={lr} n-head=2"], rows[f"bf16 lr={lr} n-head=2"]
+        assert float(ours[4]) == pytest.approx(float(ours[3]) - float(base[3]), abs=0.0015)
+    sweep.main(["--report", "out/results.csv"])
+    assert table(capsys).keys() == rows.keys()
+
+
+def test_plot_draws_runs_and_folders_of_runs(swept, tmp_path, capsys):
+    odd = shutil.copytree(swept / "bf16-1x32-0.02x-seed0", tmp_path / "a$_$b")
+    plot.main([str(swept), str(odd)])
+    assert [row[:2] for row in table(capsys).values()].count(["bf16", "9 of 9"]) == 3
+    assert (tmp_path / "runs/figures/loss.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_smoothing_removes_noise_without_lag():
+    line = np.linspace(5, 1, 1000)
+    assert plot.smooth(list(line), 0.05)[:970] == pytest.approx(line[:970])
+    assert np.abs(plot.smooth(list(line + (-1) ** np.arange(1000)), 0.05) - line)[100:970].max() < 0.03
+
+
+# ---- Files of results
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        (HEADER + "quest:rtn,100,2500,0,1.5").encode(),
+        (HEADER + "quartet,100,2500,0,1.5\n,,,,\n\n").replace("\n", "\r\n").encode("utf-8-sig"),
+        "Method;Params;Tokens;Seed;Val_loss\nquartet;100;2,5E+03;0;1,5\n".encode("utf-16"),
+        b"sep=;\nOur runs\n\nMethod;Params;Tokens;Val loss\nquartet;100;2500;1.5\n",
+        b'val_loss, note, tokens, params, method\n1.5, "a, b", 2500, 100, quartet\n',
+    ],
+)
+def test_a_csv_reads_however_it_was_saved(tmp_path, content):
+    (tmp_path / "r.csv").write_bytes(content)
+    assert read_results([tmp_path / "r.csv"]) == [Result("quartet", 100, 2500, 0, 1.5)]
+
+
+@pytest.mark.parametrize(
+    "row",
+    ["bf16,1,2,0", "bf16,1,2,0,x", ",1,2,0,1", "bf16,1,2,0,-1", "bf16,1,2,0,1,5"]
+    + ["bf16,1.024,2,0,1", 'bf16,"30,000",2,0,1', "bf16,1,30.000,0,1"],  # thousands, or decimals?
+)
+def test_a_bad_row_is_named(tmp_path, row):
+    (tmp_path / "r.csv").write_text(f"\n{HEADER}bf16,1,2,0,1\n{row}\n")
+    with pytest.raises(UserError, match="line 4"):
+        read_results([tmp_path / "r.csv"])
