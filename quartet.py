@@ -9,7 +9,8 @@ from ±{0, ½, 1, 1½, 2, 3, 4, 6}. One outlier would use up that range, so each
 matrix H, which spreads the outlier evenly. Both operands get the same rotation, and it cancels in the product.
 The three products sum over three different axes, so each needs its own pair of quantized operands.
 
-This file is the whole method in plain torch: the `reference` backend. The others run the same steps in kernels.
+This file is the whole method in plain torch: the `reference` backend. The others run the same steps in kernels,
+but only where those give the same results. Edit a step, and your code runs in place of its kernel.
 """
 
 import functools
@@ -31,7 +32,7 @@ __all__ = ["QuartetLinear", "linear", "convert", "quantize", "matmul", "describe
 # ---- Number formats
 
 _H2 = torch.tensor([[1, 1], [1, -1]], dtype=torch.float32, device="cpu")
-H = functools.reduce(torch.kron, [_H2] * 5) * 32**-0.5  # [32, 32], symmetric, and its own inverse
+H = functools.reduce(torch.kron, [_H2] * 5) * 32**-0.5  # [32, 32] and orthogonal
 
 
 def e8m0(v: Tensor) -> Tensor:
@@ -129,6 +130,12 @@ def rotate(x: Tensor, signs: Tensor | None = None) -> Tensor:
     return full_precision.matmul(groups if signs is None else groups * signs, H.to(x.device, non_blocking=True))
 
 
+def unrotate(h: Tensor, size: int) -> Tensor:
+    """H⁻¹(h), without the padding beyond `size`."""
+    groups = h.unflatten(-1, (h.shape[-1] // 32, 32))
+    return full_precision.matmul(groups, H.T.to(h.device, non_blocking=True)).flatten(-2)[..., :size]
+
+
 def _quantize(x: Tensor, method: str, target: str, signs: Tensor | None = None) -> _Quantized:
     if kernels.has(method, target):
         return kernels.quantize(x, method, target, signs)
@@ -140,26 +147,26 @@ def _quantize(x: Tensor, method: str, target: str, signs: Tensor | None = None) 
 
 def _requantize(q: _Quantized, method: str, target: str, signs: Tensor) -> _Quantized:
     """qᵀ, quantized anew, since its groups must now run along the other axis."""
-    if isinstance(q, Packed) and kernels.has(method, target):
+    if kernels.takes("requantize", q) and kernels.has(method, target):
         return kernels.requantize(q, method, signs)
     return _quantize(q.dequantize().T, method, target, signs)
 
 
 def _gemm(a: _Quantized, b: _Quantized, dtype: torch.dtype) -> Tensor:
     """a @ bᵀ."""
-    if isinstance(a, Packed) and isinstance(b, Packed) and a.target == b.target:
+    if kernels.takes("gemm", a, b):
         return kernels.gemm(a, b, dtype)
-    inner = dtype if a.method == "bf16" else torch.float32
+    inner = dtype if QUANTIZERS[a.method] is None else torch.float32
     return full_precision.matmul(a.dequantize().to(inner), b.dequantize().to(inner).T).to(dtype)
 
 
 def _gradient(a: _Quantized, b: _Quantized, of: _Quantized, dtype: torch.dtype) -> Tensor:
     """H⁻¹((a @ bᵀ) ⊙ M): back through the clipping and the rotation that made `of`, whose mask is M."""
-    if of.method == "bf16":
+    if QUANTIZERS[of.method] is None:
         return _gemm(a, b, dtype)
-    if isinstance(a, Packed) and isinstance(b, Packed) and isinstance(of, Packed):
+    if kernels.takes("gradient", a, b, of):
         return kernels.gemm(a, b, dtype, unrotate=of)
-    return rotate(_gemm(a, b, torch.float32) * of.unclipped()).flatten(-2)[:, : of.shape[1]].to(dtype)
+    return unrotate(_gemm(a, b, torch.float32) * of.unclipped(), of.shape[1]).to(dtype)
 
 
 class _Quartet(torch.autograd.Function):
@@ -170,22 +177,21 @@ class _Quartet(torch.autograd.Function):
         X_q = _quantize(X, fwd, target)  # (X_q, M_x) ← QuEST(H(X))   [tokens, inputs]
         W_q = _quantize(W, fwd, target)  # (W_q, M_w) ← QuEST(H(W))   [outputs, inputs]
         ctx.save_for_backward(X_q.data, X_q.mask, W_q.data, W_q.mask, xi)
-        ctx.settings = fwd, bwd, target, X.shape, W.shape, X.dtype, W.dtype
+        ctx.settings = fwd, bwd, target, type(X_q), X.shape, W.shape, X.dtype, W.dtype
         return _gemm(X_q, W_q, dtype)  # y ← GEMM(X_q, W_q)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, dy: Tensor) -> tuple[Tensor | None, ...]:
-        fwd, bwd, target, x_shape, w_shape, x_dtype, w_dtype = ctx.settings
+        fwd, bwd, target, kind, x_shape, w_shape, x_dtype, w_dtype = ctx.settings
         X_data, M_x, W_data, M_w, xi = ctx.saved_tensors
-        kind = Packed if kernels.has(fwd, target) else _Plain
         X_q, W_q = kind(fwd, x_shape, target, X_data, M_x), kind(fwd, w_shape, target, W_data, M_w)
         need_dx, need_dW = ctx.needs_input_grad[:2]
         xi = kernels.draw_signs(dy) if xi is None else xi  # ξ: 32 random signs, the same for all four operands
         G_q: _Quantized | None
         Gt_q: _Quantized | None
         dx = dW = G_q = Gt_q = None
-        if need_dx and need_dW and kernels.has(bwd, target):
+        if need_dx and need_dW and kernels.has(bwd, target) and kernels.has("quantize_both", target):
             G_q, Gt_q = kernels.quantize_both(dy, bwd, target, xi)  # both of the lines for dy below, in one pass
 
         if need_dx:
@@ -217,15 +223,22 @@ def _check_signs(signs: Tensor | None, x: Tensor) -> Tensor | None:
     return signs.to(x.device, torch.float32).contiguous()
 
 
+# What the kernels are held against. The lambdas look the names up anew, which a notebook may have bound to other code.
+_SOURCE = kernels.Source(lambda *args: _quantize(*args), lambda *args: _Quartet.apply(*args), globals())
+
+
 @torch.compiler.assume_constant_result
 def _choose(backend: str, device: torch.device, *methods: str) -> str:
     _check_names(backend, *methods)
-    return kernels.choose(backend, device, methods, _Quartet.apply)
+    return kernels.choose(backend, device, methods, _SOURCE)
 
 
 def describe(fwd: str = "quest", bwd: str = "rtn", backend: str = "auto", device: torch.device | str = "cpu") -> str:
     """One line that says what will run. It builds the kernels, if this is their first use."""
-    return kernels.describe(_choose(backend, torch.device(device), fwd, bwd), fwd, bwd)
+    target = _choose(backend, torch.device(device), fwd, bwd)
+    if QUANTIZERS[fwd] is QUANTIZERS[bwd] is None:
+        return "no quantization: torch's own matmul"
+    return kernels.describe(target, fwd, bwd)
 
 
 def quantize(x: Tensor, method: str = "quest", signs: Tensor | None = None, backend: str = "auto") -> _Quantized:
@@ -233,7 +246,7 @@ def quantize(x: Tensor, method: str = "quest", signs: Tensor | None = None, back
     if x.ndim == 0:
         raise ValueError("quantize takes x [..., K], not a single number")
     target = _choose(backend, x.device, method)
-    if x.numel() == 0 and method != "bf16":  # nothing to scale or to launch
+    if x.numel() == 0 and QUANTIZERS[method]:  # nothing to scale or to launch
         return _Plain(method, x.shape, target, rotate(x).flatten(-2), None)
     return _quantize(x.detach(), method, target, _check_signs(signs, x))
 
@@ -242,7 +255,7 @@ def matmul(a: _Quantized, b: _Quantized) -> Tensor:
     """a.dequantize() @ b.dequantize().T in float32, on the 4-bit codes. Give a and b the same signs."""
     if len(b.shape) != 2 or a.shape[-1] != b.shape[-1] or a.data.device != b.data.device:
         raise ValueError(f"matmul takes [..., K] and [N, K] on one device, not {list(a.shape)} and {list(b.shape)}")
-    if (a.method == "bf16") != (b.method == "bf16"):
+    if (QUANTIZERS[a.method] is None) != (QUANTIZERS[b.method] is None):
         raise ValueError("bf16 is not rotated and the other methods are: use it for both operands or for neither")
     return _gemm(a, b, torch.float32).reshape(*a.shape[:-1], b.shape[0])
 
@@ -259,7 +272,7 @@ def linear(
         return F.linear(x, w.to(x.dtype))
     target = _choose(backend, x.device, fwd, bwd)
     dtype = torch.get_autocast_dtype(x.device.type) if torch.is_autocast_enabled(x.device.type) else x.dtype
-    if fwd == bwd == "bf16" or x.numel() == 0 or w.numel() == 0:  # nothing to quantize
+    if QUANTIZERS[fwd] is QUANTIZERS[bwd] is None or x.numel() == 0 or w.numel() == 0:  # nothing to quantize
         return F.linear(x.to(dtype), w.to(dtype))
     kernels.refuse_torch_func()
     X = x if x.ndim == 2 else x.reshape(-1, w.shape[1])  # [tokens, inputs]

@@ -171,7 +171,7 @@ def learning_rate(step: int, settings: Settings) -> float:
 def rounded(w: Tensor, method: str, backend: str) -> Tensor:
     """H⁻¹(Q(H(w))): the weights that the forward pass multiplies by."""
     quantized = quartet.quantize(w, method, backend=backend).dequantize()
-    return quartet.rotate(quantized).flatten(-2)[:, : w.shape[1]]
+    return quartet.unrotate(quantized, w.shape[1])
 
 
 def summed_loss(logits: Tensor, targets: Tensor) -> Tensor:

@@ -2,21 +2,15 @@
 
 import functools
 import sys
-from collections.abc import Callable
 
 import torch
-from torch import Tensor
 
 from nanoquartet.errors import BackendError
-from nanoquartet.kernels import check, cpu, cuda, nvrtc
+from nanoquartet.kernels import agreement, check, cpu, cuda, nvrtc
 from nanoquartet.kernels.packed import METHODS
+from nanoquartet.kernels.probe import Source
 
 BACKENDS = ("auto", "reference", "cpu", "cuda")
-
-
-def has(method: str, target: str) -> bool:
-    """Whether a kernel does this method. The others, a user's own too, run in plain torch under every backend."""
-    return target != "reference" and method in METHODS
 
 
 def _load(backend: str, device: torch.device) -> cpu.Kernels | cuda.Kernels:
@@ -38,19 +32,45 @@ def _load_or_warn(device: torch.device) -> cpu.Kernels | cuda.Kernels | None:
         return None
 
 
-def choose(backend: str, device: torch.device, methods: tuple[str, ...], layer: Callable[..., Tensor]) -> str:
-    """The target that will run. A backend that is asked for by name loads or raises; `auto` may fall back."""
+@functools.cache
+def _say_once(line: str) -> None:
+    print(f"quartet: {line}", file=sys.stderr)
+
+
+def _differing(library: cpu.Kernels | cuda.Kernels, device: torch.device, source: Source) -> frozenset[str]:
+    if isinstance(library, cpu.Kernels):
+        return agreement.differing(library, device, source)
+    if device.type == "cuda":
+        device = library.device  # by its number: plain "cuda" would mean the first GPU to another thread
+    try:
+        differing = agreement.differing(library, device, source)
+        if not ("gradient" in differing or agreement.trusted_blindly()):
+            check.first_use(library, device)
+    except torch.AcceleratorError as error:  # a kernel that traps is reported by whichever torch call comes next
+        cause = f"the kernels' check crashed on {library.name} with {str(error).splitlines()[0]}"
+        raise BackendError(f"{cause}: use --backend reference") from error
+    return differing
+
+
+def choose(backend: str, device: torch.device, methods: tuple[str, ...], source: Source) -> str:
+    """The target that will run. A backend that is asked for by name runs or raises; `auto` may fall back."""
     if backend == "reference" or (backend == "auto" and METHODS.keys().isdisjoint(methods)):
         return "reference"
     library = _load_or_warn(device) if backend == "auto" else _load(backend, device)
-    if isinstance(library, cuda.Kernels):
-        check.first_use(library, device, layer)
-    return library.target if library else "reference"
+    if library is None:
+        return "reference"
+    differing = _differing(library, device, source) & agreement.STEPS.union(methods)
+    if differing and not METHODS.keys().isdisjoint(methods):
+        file = "mxfp4.cpp" if isinstance(library, cpu.Kernels) else "mxfp4.cu"
+        cause = f"quartet.py and {file} differ in {', '.join(sorted(differing))}"
+        on_purpose = f"QUARTET_TRUST_KERNELS=1 runs an edited {file}. If you edited neither, please report this"
+        if backend != "auto":
+            raise BackendError(f"{cause}. --backend auto or reference runs quartet.py, and {on_purpose}")
+        _say_once(f"{cause}. There quartet.py runs, in plain torch, which is slower. {on_purpose}")
+    return library.target
 
 
 def describe(target: str, fwd: str, bwd: str) -> str:
-    if fwd == bwd == "bf16":
-        return "no quantization: torch's own matmul"
     if target == "reference":
         return "reference backend: quantization emulated in plain torch"
     if target in nvrtc.FP4_GPUS:
@@ -59,6 +79,7 @@ def describe(target: str, fwd: str, bwd: str) -> str:
         line = f"cuda backend ({target}): FP4 emulated, with fused quantizers and BF16 products"
     else:
         line = f"cpu backend ({target}): FP4 emulated exactly, with the 4-bit codes multiplied as integers"
-    for method in sorted({fwd, bwd} - set(METHODS)):
-        line += f"; {method} runs in plain torch"
-    return line
+    for step in sorted({fwd, bwd}) + sorted(agreement.STEPS):
+        if not agreement.has(step, target):
+            line += f"; {step} runs in plain torch"
+    return line + "; not checked against quartet.py" * agreement.trusted_blindly()

@@ -1,70 +1,21 @@
-"""The check that the CUDA kernels pass on each GPU before their first real use.
+"""The check that the CUDA GEMM passes on each GPU before its first real use.
 
-It takes every path that training takes, since nothing else stands between a misread ISA and a silently wrong run.
-The answers are worked out on the CPU, from small matrices.
+With probe.py's small layers it takes every path that training takes, since nothing else stands between a misread ISA
+and a silently wrong run. The answers are worked out on the CPU.
 """
 
-import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from nanoquartet.errors import BackendError
-from nanoquartet.kernels import cuda, nvrtc, ops
+from nanoquartet.kernels import cuda, nvrtc
 from nanoquartet.kernels.packed import BLOCK_BYTES, CODE_BYTES, TILE, Packed
 from nanoquartet.kernels.schedule import schedule
 
-Layer = Callable[..., Tensor]  # Algorithm 1, as layer(x, w, fwd, bwd, target, signs, dtype)
 _CPU = torch.device("cpu")
-
-
-class _Finding(NamedTuple):
-    what: str
-    error: float  # relative
-    allowed: float
-
-
-def _layers(target: str, device: torch.device, layer: Layer) -> Iterator[_Finding]:
-    """Ragged layers against the reference: each quantizer, input format and last step."""
-
-    def run(target: str, device: torch.device, fwd: str, bwd: str, dtype: torch.dtype) -> list[Tensor]:
-        rng = torch.Generator().manual_seed(0)
-        shapes = (136, 96), (40, 96), (136, 40), (32,)
-        x, w, dy, xi = (torch.randn(s, generator=rng, dtype=torch.float32, device=_CPU).to(device) for s in shapes)
-        x, w = x.to(dtype).requires_grad_(), w.requires_grad_()
-        with torch.autograd.set_multithreading_enabled(False):
-            y = layer(x, w, fwd, bwd, target, xi.sign(), dtype)
-            return [t.detach().cpu().float() for t in (y, *torch.autograd.grad(y, (x, w), dy.to(dtype)))]
-
-    for case in ("quest", "rtn", torch.bfloat16), ("rtn", "quest-rms", torch.float32):
-        for name, got, want in zip(("y", "dx", "dw"), run(target, device, *case), run("reference", _CPU, *case)):
-            error = (got - want).norm() / want.norm()
-            yield _Finding(name, error.item(), 0.01)  # room for a few codes on a rounding boundary, and no more
-
-
-def _stochastic_rounding(target: str, device: torch.device) -> _Finding:
-    """A lone value rotates to a constant, and the codes must average to it. The nearest codes are 6% or more away."""
-    constants = torch.tensor([4.3, 5.0, -5.8, -7.2], dtype=torch.float32, device=_CPU)
-    x = constants.new_zeros(TILE, 4, 32)
-    x[:, :, 0] = constants * math.sqrt(32)
-    with torch.random.fork_rng([device] if device.type == "cuda" else []):  # the run's own draws stay as they are
-        q = ops.quantize(x.flatten(1).to(device), "sr", target, None)
-    means = _moved(q, _CPU).dequantize().view_as(x).mean((0, 2))
-    return _Finding("stochastic rounding", (means / constants - 1).abs().max().item(), 0.025)
-
-
-def _quantizers(target: str, device: torch.device, layer: Layer) -> Iterator[_Finding]:
-    yield from _layers(target, device, layer)
-    yield _stochastic_rounding(target, device)
-
-
-def _moved(q: Packed, device: torch.device) -> Packed:
-    return dataclasses.replace(q, data=q.data.to(device), mask=None, values=None)
 
 
 def _random_packed(strips: int, steps: int, rng: torch.Generator) -> Packed:
@@ -97,34 +48,19 @@ def _product(
     return ((extremes - want).abs().max() / want.abs().max()).item()
 
 
-def _findings(library: cuda.Kernels, device: torch.device, layer: Layer) -> Iterator[_Finding]:
-    yield from _quantizers(library.target, device, layer)
+@functools.cache
+def first_use(library: cuda.Kernels, device: torch.device) -> None:
     if nvrtc.emulated(library.target):  # torch does the products
         return
-    last_place = 2**-7  # of BF16
-    # Nine jobs or more for each team, so that they go round every ring. Odd sizes give tiles of every shape.
-    error = _product(library, device, (3, 5, 3), repeats=library.machine.sms | 1, splits=1)
-    yield _Finding("product of many tiles", error, last_place)
-    # Each part is longer than the ring of stages.
-    yield _Finding("product over a split K", _product(library, device, (2, 2, 23), repeats=1, splits=2), last_place)
-
-
-@functools.cache
-def first_use(library: cuda.Kernels, device: torch.device, layer: Layer) -> None:
-    if device.type == "cuda":
-        device = library.device  # by its number: plain "cuda" would mean the first GPU to the thread below
-        if torch.cuda.is_current_stream_capturing():
-            raise BackendError("the kernels are checked at first use: run the layer once before you capture a graph")
-
-    def first_failure() -> _Finding | None:
-        return next((each for each in _findings(library, device, layer) if not each.error < each.allowed), None)
-
-    try:
-        with ThreadPoolExecutor(1) as thread:  # a new one is free of the caller's no_grad, autocast and checkpointing
-            failure = thread.submit(first_failure).result()
-    except torch.AcceleratorError as error:  # a kernel that traps is reported by whichever torch call comes next
-        cause = f"the kernels' check crashed on {library.name} with {str(error).splitlines()[0]}"
-        raise BackendError(f"{cause}: use --backend reference") from error
-    if failure:
-        cause = f"wrong {failure.what} on {library.name}, off by {failure.error:.1%}"
-        raise BackendError(f"{cause}: use --backend reference")
+    trials = {
+        # Nine jobs or more for each team, so that they go round every ring. Odd sizes give tiles of every shape.
+        "product of many tiles": ((3, 5, 3), library.machine.sms | 1, 1),
+        "product over a split K": ((2, 2, 23), 1, 2),  # each part is longer than the ring of stages
+    }
+    for what, sizes in trials.items():
+        with ThreadPoolExecutor(1) as thread:  # a new one is free of the caller's autocast and tracing
+            error = thread.submit(_product, library, device, *sizes).result()
+        if not error < 2**-7:  # BF16's last place
+            cause = f"mxfp4.cu gives a wrong {what} on {library.name}, off by {error:.1%}"
+            remedy = "Use --backend reference, or QUARTET_TRUST_KERNELS=1 to run an edited mxfp4.cu on purpose"
+            raise BackendError(f"{cause}. {remedy}")

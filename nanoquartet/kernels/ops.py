@@ -5,18 +5,24 @@ A small layer spends more time here than in its kernels, so this code makes no t
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from nanoquartet.kernels import cpu, cuda, held, nvrtc
+from nanoquartet.kernels import agreement, cpu, cuda, held, nvrtc
 from nanoquartet.kernels.packed import BLOCK_BYTES, GAINS, MASKED, TILE, Packed, padded, tiles
 
 
 def _kernels(target: str, x: Tensor) -> cpu.Kernels | cuda.Kernels:
     return cuda.load(x.device) if target.startswith("sm_") else cpu.load(target)
+
+
+def _dispatched(function: Callable[..., Any], *args: Any) -> Any:
+    agreement.look_again()
+    return function(*args)
 
 
 def _op(fake: Callable[..., Any], *tags: torch.Tag) -> Callable[[Any], Any]:
@@ -25,7 +31,7 @@ def _op(fake: Callable[..., Any], *tags: torch.Tag) -> Callable[[Any], Any]:
     def register(function: Any) -> Any:
         name = function.__name__.lstrip("_")
         torch.library.define(f"nanoquartet::{name}", torch.library.infer_schema(function, mutates_args=()), tags=tags)
-        torch.library.impl(f"nanoquartet::{name}", "default", function)
+        torch.library.impl(f"nanoquartet::{name}", "default", partial(_dispatched, function))
         torch.library.register_fake(f"nanoquartet::{name}", fake)
         op = getattr(torch.ops.nanoquartet, name).default
 
@@ -174,13 +180,13 @@ def quantize_both(x: Tensor, method: str, target: str, signs: Tensor) -> list[Pa
     ]
 
 
-def requantize(q: Packed, method: str, signs: Tensor) -> Packed:
+def requantize(q: Any, method: str, signs: Tensor) -> Packed:
     """qᵀ, straight from q's codes."""
     rows, cols = q.shape
     return _packed(_pack(q, method, q.target, signs, [False, True]), method, (padded(cols), rows), q.target)
 
 
-def gemm(a: Packed, b: Packed, dtype: torch.dtype, unrotate: Packed | None = None) -> Tensor:
+def gemm(a: Any, b: Any, dtype: torch.dtype, unrotate: Any = None) -> Tensor:
     """a @ bᵀ. The kernel's last step applies their 4/3s and, if `unrotate` is given, its mask and H⁻¹."""
     m = math.prod(a.shape[:-1])
     n, k = b.shape

@@ -240,12 +240,14 @@ def gpu(arch, sms=2, l2_bytes=2**20, seed=0, source=None, self_check=False):
     `gpu.launches` holds only the caller's launches.
     """
     import quartet
-    from nanoquartet.kernels import check, cuda
+    from nanoquartet.kernels import agreement, check, cuda
 
     state = GPU(arch, sms, l2_bytes, seed)
     with contextlib.ExitStack() as stack:
         for patch in _patches(state, source):
             stack.enter_context(mock.patch.object(*patch))
+        for table in ("_verdicts", "_distrusted"):
+            stack.enter_context(mock.patch.object(agreement, table, {}))
         cuda._loaded.cache_clear()
         stack.callback(cuda._loaded.cache_clear)
         if self_check:
@@ -253,4 +255,5 @@ def gpu(arch, sms=2, l2_bytes=2**20, seed=0, source=None, self_check=False):
             state.launches.clear()
         else:
             stack.enter_context(mock.patch.object(check, "first_use", lambda *args: None))
+            stack.enter_context(mock.patch.object(agreement, "differing", lambda *args: frozenset()))
         yield state
