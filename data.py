@@ -24,11 +24,13 @@ def main(argv: list[str] | None = None) -> None:
     add("--tokens", type=cli.number(float, 1), help="stop at this many training tokens, like 3e9 (default: all)")
     add("--column", help=cli.COLUMN_HELP)
     add("--encoding", help=cli.ENCODING_HELP)
+    add("--special-tokens", action="store_true", help=cli.SPECIAL_HELP)
     args = parser.parse_args(argv)
 
     budget = int(args.tokens) if args.tokens else None
+    options = dict(column=args.column, encoding=args.encoding, special_tokens=args.special_tokens)
     try:
-        corpus = load(args.data, args.tokenizer, budget, out=args.out, column=args.column, encoding=args.encoding)
+        corpus = load(args.data, args.tokenizer, budget, out=args.out, **options)
     except KeyboardInterrupt:
         raise DataError("interrupted. Run the same command again to continue.") from None
     for note in corpus.notes:

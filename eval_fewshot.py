@@ -1,4 +1,4 @@
-"""Score a checkpoint on HellaSwag, WinoGrande and ARC-Easy, with lm-evaluation-harness's prompts and scoring.
+"""Score a model on HellaSwag, WinoGrande and ARC-Easy, with lm-evaluation-harness's prompts and scoring.
 
     python eval_fewshot.py --ckpt runs/30M-1 --shots 5
     python eval_fewshot.py --ckpt runs/30M-1 --task winogrande --file dev.jsonl --json scores.json
@@ -27,6 +27,7 @@ import sample
 from model import Llama
 from nanoquartet import cli, devices
 from nanoquartet.corpus import Tokenizer, formats, hub
+from nanoquartet.corpus.fields import Fields
 from nanoquartet.errors import BackendError, UserError, explain
 
 __all__ = ["main"]
@@ -34,31 +35,31 @@ __all__ = ["main"]
 _Choices = list[tuple[str, str]]  # (context, answer), to be joined by a space
 
 
-def _hellaswag(row: dict[str, Any]) -> tuple[_Choices, list[str]]:
+def _hellaswag(row: Fields) -> tuple[_Choices, list[str]]:
     def clean(text: str) -> str:  # of WikiHow's markup
         return re.sub(r"\[.*?\]", "", text.strip().replace(" [title]", ". ")).replace("  ", " ")
 
-    context = clean(row["activity_label"] + ": " + row["ctx_a"] + " " + row["ctx_b"].capitalize())
-    return [(context, clean(ending)) for ending in row["endings"]], [str(i) for i in range(len(row["endings"]))]
+    start = row.text("ctx_a") + " " + row.text("ctx_b", may_be_empty=True).capitalize()
+    context, endings = clean(row.text("activity_label") + ": " + start), row.items("endings")
+    return [(context, clean(ending)) for ending in endings], [str(i) for i in range(len(endings))]
 
 
-def _winogrande(row: dict[str, Any]) -> tuple[_Choices, list[str]]:
+def _winogrande(row: Fields) -> tuple[_Choices, list[str]]:
     """The option goes into the context, and only the text after the blank is scored."""
-    before, blank, after = row["sentence"].partition("_")
+    before, blank, after = row.text("sentence").partition("_")
     if not blank:
         raise ValueError("the sentence has no _")
-    return [(before + row[option], after.strip()) for option in ("option1", "option2")], ["1", "2"]
+    return [(before + row.text(option), after.strip()) for option in ("option1", "option2")], ["1", "2"]
 
 
-def _arc(row: dict[str, Any]) -> tuple[_Choices, list[str]]:
-    if isinstance(row["question"], dict):  # the original release
-        question = row["question"]["stem"]
-        choices = [(choice["label"], choice["text"]) for choice in row["question"]["choices"]]
+def _arc(row: Fields) -> tuple[_Choices, list[str]]:
+    if isinstance(row.nested("question"), dict):  # the original release
+        inner = Fields(row.nested("question"))
+        question, options = inner.text("stem"), map(Fields, inner.items("choices", dict))
+        choices = [(option.get("label"), option.text("text")) for option in options]
     else:
-        question = row["question"]
-        choices = list(zip(row["choices"]["label"], row["choices"]["text"], strict=True))
-    if not all(isinstance(text, str) for text in [question, *(text for _, text in choices)]):
-        raise ValueError("the question or a choice is not a string")
+        question, inner = row.text("question"), Fields(row.nested("choices"))
+        choices = list(zip(inner.items("label", str | int), inner.items("text"), strict=True))
     return [(f"Question: {question}\nAnswer:", text) for _, text in choices], [str(label) for label, _ in choices]
 
 
@@ -66,7 +67,7 @@ class _Task(NamedTuple):
     dataset: str  # on the Hub
     config: str | None
     split: str  # the one that is scored
-    parse: Callable[[dict[str, Any]], tuple[_Choices, list[str]]]  # a row's choices, and their labels
+    parse: Callable[[Fields], tuple[_Choices, list[str]]]  # a row's choices, and their labels
     key: str  # the column with the right label
 
 
@@ -82,21 +83,24 @@ class _Item(NamedTuple):
     gold: int
 
 
-def _read_items(name: str, split: str, file: Path | None, limit: int | None = None) -> list[_Item]:
+def _read_items(
+    name: str, split: str, file: Path | None, limit: int | None = None, encoding: str | None = None
+) -> list[_Item]:
     task = _TASKS[name]
     rows: Iterable[tuple[str, Any]]
     if file:
-        rows = formats.read_rows(file)
+        rows = formats.read_rows(file, task.key, encoding)
     else:
         splits, _ = hub.load(task.dataset, task.config)
         rows = ((f"{task.dataset}, {split} row {number}", row) for number, row in enumerate(splits[split], 1))
     items = []
-    for place, row in islice(rows, limit):
+    for place, values in islice(rows, limit):
         with explain(f"{place} lacks a field of a {name} item", "Check --task, or mend the row."):
+            row = Fields(values)
             choices, labels = task.parse(row)
         if row.get(task.key) in (None, ""):
             raise UserError(f"{place} has no {task.key!r}, like the rows of a hidden test set. Use the dev set.")
-        label = str(row[task.key]).strip().removesuffix(".0")  # pandas may have made it a float
+        label = str(row.get(task.key)).strip().removesuffix(".0")  # pandas may have made it a float
         if label not in labels:
             raise UserError(f"{place}: {task.key} is {label!r}, not one of {labels}. Mend the row.")
         items.append(_Item(choices, labels.index(label)))
@@ -125,14 +129,15 @@ class _Window(NamedTuple):
     choice: int  # its index
 
 
-def _windows(context: list[int], answer: list[int], choice: int, seq_len: int) -> Iterator[_Window]:
+def _windows(context: list[int], answer: list[int], choice: int, seq_len: int, bos: int | None) -> Iterator[_Window]:
     """One, unless the answer is itself too long. Then it is scored in parts, each after as much text as fits."""
     ids = context + answer
     stride = seq_len if len(answer) <= seq_len else math.ceil(seq_len / 2)
     for first in range(max(len(context), 1), len(ids), stride):
         end = min(first + stride, len(ids))
         start = max(0, end - seq_len - 1)
-        yield _Window(torch.tensor(ids[start:end]), end - first, choice)
+        tokens = ids[start:end] if bos is None else [bos, *ids[start + 1 : end]]  # a cut text still starts with BOS
+        yield _Window(torch.tensor(tokens), end - first, choice)
 
 
 @torch.no_grad()
@@ -160,9 +165,9 @@ def _log_likelihoods(
     cut = []
     for index, (context, answer) in enumerate(choices):
         # A token can span the join, so encode the whole. The context's trailing space counts as the answer's.
-        context_ids = tokenizer.encode(context.rstrip())
-        answer_ids = tokenizer.encode(f"{context} {answer}")[len(context_ids) :]
-        windows += _windows(context_ids, answer_ids, index, seq_len)
+        context_ids = tokenizer.begin(context.rstrip())
+        answer_ids = tokenizer.begin(f"{context} {answer}")[len(context_ids) :]
+        windows += _windows(context_ids, answer_ids, index, seq_len, tokenizer.bos)
         cut.append(len(context_ids) + len(answer_ids) > seq_len + 1)
     windows.sort(key=lambda window: len(window.tokens), reverse=True)  # so a batch needs little padding
 
@@ -204,11 +209,12 @@ def _parse_flags(argv: list[str] | None) -> argparse.Namespace:
     parser = cli.Parser(__doc__)
     add = parser.add_argument
     natural, positive = cli.number(int, 0), cli.number(int, 1)
-    add("--ckpt", required=True, help="a run's folder")
+    add("--ckpt", required=True, help=cli.MODEL_HELP)
     add("--task", choices=_TASKS, nargs="+", action="extend", help="one or more (default: all three)")
     add("--shots", type=natural, default=0, help="solved training examples before each item (default: 0)")
-    add("--file", type=Path, help="the task's items as JSON Lines or Parquet, instead of the Hub's")
+    add("--file", type=Path, help="the task's items as CSV, JSON, JSON Lines or Parquet, instead of the Hub's")
     add("--shots-file", type=Path, help="the task's training split, likewise")
+    add("--encoding", help=cli.ENCODING_HELP)
     add("--limit", type=positive, help="score only the first so many items of each task")
     add("--json", type=Path, help="also write the results to this file")
     add("--seed", type=int, default=1234, help="for the choice of shots (default: 1234)")
@@ -234,8 +240,8 @@ def main(argv: list[str] | None = None) -> None:
     results, errors = {}, []
     for name in dict.fromkeys(args.task or _TASKS):
         try:
-            items = _read_items(name, _TASKS[name].split, args.file, args.limit)
-            pool = _read_items(name, "train", args.shots_file) if args.shots else []
+            items = _read_items(name, _TASKS[name].split, args.file, args.limit, args.encoding)
+            pool = _read_items(name, "train", args.shots_file, None, args.encoding) if args.shots else []
             items = list(_with_shots(items, pool, args.shots, args.seed))
             result = _evaluate(model, tokenizer, items, args.batch_tokens)
             print(row.format(name=name, shots=args.shots, **result), flush=True)

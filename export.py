@@ -1,31 +1,47 @@
 """Write a run's model as a Hugging Face folder.
 
 python export.py --ckpt runs/tiny-1 --out my-llama                      # float32 weights, for transformers and lm-eval
-python export.py --ckpt runs/tiny-1 --out my-fp4 --format fp-quant      # 4-bit weights, for vLLM on Blackwell
+python export.py --ckpt runs/tiny-1 --out my-fp4 --format fp-quant      # 4-bit weights, for transformers on Blackwell
 """
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from torch import Tensor
 
 import quartet
-from model import Config
+from model import Config, signature
 from nanoquartet import cli
-from nanoquartet.hf import advice, fp_quant, llama, writing
+from nanoquartet.errors import UserError
+from nanoquartet.hf import advice, fp_quant, llama, plain, writing
 from nanoquartet.hf.writing import Export
-from nanoquartet.training import checkpoint, folder
+from nanoquartet.layers import signatures
+from nanoquartet.records import Checkpoint, RunConfig
+from nanoquartet.training import stored
 
 __all__ = ["main"]
 
 
-def as_hf(run: dict[str, Any], shape: Config, weights: dict[str, Tensor]) -> Export:
-    config = llama.write_sizes(shape) | {"dtype": "float32", "nanoquartet": llama.notes(run)}
+def check_code(saved: Checkpoint, shape: Config) -> None:
+    """The folder holds weights and no code. So the run must have computed what its readers will."""
+    run = saved["config"]
+    now = signature({**run, "linear": None})
+    then = saved.get("signature", now)
+    as_written = shape if run.get("source") else replace(shape, rope_stretch=None)
+    if signatures.differ(plain.signature(as_written), then["model"]):
+        cause = "this run was trained with" if "signature" in saved else "this checkout has"
+        raise UserError(f"{cause} an edited model.py, and transformers would run a plain Llama. Use sample.py.")
+    if not run["linear"] and signatures.differ(then["layer"], now["layer"]):
+        raise UserError("this run was trained with other code than is now in quartet.py. Undo the edit first.")
+
+
+def as_hf(run: RunConfig, shape: Config, weights: dict[str, Tensor]) -> Export:
+    config = llama.write_config(run, shape, "float32") | {"nanoquartet": llama.notes(run)}
     return Export(config, weights, advice.whole_weights(run, llama.unquantized(shape)))
 
 
-def as_fp_quant(run: dict[str, Any], shape: Config, weights: dict[str, Tensor]) -> Export:
-    fp_quant.check(run, shape)
+def as_fp_quant(run: RunConfig, shape: Config, weights: dict[str, Tensor]) -> Export:
+    fp_quant.check(run, shape, quartet.describe)
     quantizer = quartet.QUANTIZERS[run["fwd"]]
     assert quantizer  # only bf16 has none
     tensors: dict[str, Tensor] = {}
@@ -38,7 +54,7 @@ def as_fp_quant(run: dict[str, Any], shape: Config, weights: dict[str, Tensor]) 
         else:
             tensors[name] = weight.bfloat16()
     quantization = fp_quant.config(run["fwd"], llama.unquantized(shape))
-    config = llama.write_sizes(shape) | {"dtype": "bfloat16", "quantization_config": quantization}
+    config = llama.write_config(run, shape, "bfloat16") | {"quantization_config": quantization}
     return Export(config, tensors, advice.FP_QUANT)
 
 
@@ -48,18 +64,21 @@ FORMATS = {"hf": as_hf, "fp-quant": as_fp_quant}
 @cli.command()
 def main(argv: list[str] | None = None) -> None:
     parser = cli.Parser(__doc__)
-    parser.add_argument("--ckpt", type=Path, required=True, help="a run's folder")
+    parser.add_argument("--ckpt", type=Path, required=True, help="a run's folder, or its best.pt")
     parser.add_argument("--out", type=Path, required=True, help="a new folder")
     parser.add_argument("--format", choices=FORMATS, default="hf", help="default: hf")
     args = parser.parse_args(argv)
 
     writing.check_new(args.out)
-    path = checkpoint.find(args.ckpt)
-    saved = checkpoint.read(path)
-    run = saved["config"]
-    shape = Config.of(run)
-    export = FORMATS[args.format](run, shape, llama.split_weights(saved["model"], shape))
-    writing.write(args.out, export, folder.tokenizer_spec(path.parent, run))
+    origin = stored.read(args.ckpt)
+    run, saved, shape = origin.config, origin.saved, Config.of(origin.config)
+    if not saved:
+        raise UserError(f"{args.ckpt} is a Hugging Face model already. Name a run's folder.")
+    weights = llama.split_weights(saved["model"], shape)
+    check_code(saved, shape)
+    export = FORMATS[args.format](run, replace(shape, seq_len=origin.context), weights)
+    writing.write(args.out, export, origin.tokenizer, run.get("special_tokens", False))
+    stored.mention_best(origin)
     cli.show(f"wrote {args.out}, from step {saved['step']:,} of {run['steps']:,}\n\n{export.advice}")
 
 

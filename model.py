@@ -5,12 +5,12 @@
     model = Llama(config, linear=nn.Linear)  # or no quantization at all
     logits = model(tokens)                   # [B, T] -> [B, T, vocab_size]
 
-The embedding, the attention scores, the norms and the output head are never quantized.
+As in the paper, the embedding, the attention scores, the norms and by default the output head are not quantized.
 Shapes: B sequences, T tokens, C = n_embd channels, H heads of D = C / H channels.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any
@@ -21,7 +21,9 @@ from torch import Tensor, nn
 
 import quartet
 from nanoquartet.kernels.held import weights_held
+from nanoquartet.layers import signatures
 from nanoquartet.layers.choosing import find_layer, keep_unquantized
+from nanoquartet.layers.slicing import Loss, apply_head
 
 __all__ = ["PRESETS", "Config", "Llama", "linear_layer"]
 
@@ -42,6 +44,8 @@ class Config:
     rope_base: float = 10_000
     norm_eps: float = 1e-5
     keep_bf16: Sequence[str] | None = None  # layers that stay unquantized, such as ["last", "down"]
+    head: str = "bf16"  # or "fp4"
+    rope_stretch: Sequence[float] | None = None  # Llama 3.1 lengthens each of the D/2 wavelengths by its own factor
 
     def __post_init__(self) -> None:
         if self.n_embd % (2 * self.n_head):
@@ -50,7 +54,7 @@ class Config:
             raise ValueError(f"n_head {self.n_head} is no multiple of n_kv_head {self.n_kv_head}")
 
     @classmethod
-    def of(cls, settings: dict[str, Any]) -> "Config":
+    def of(cls, settings: Mapping[str, Any]) -> "Config":
         """The sizes among a run's settings."""
         names = [field.name for field in fields(cls) if settings.get(field.name) is not None]
         return cls(**{name: settings[name] for name in names})
@@ -92,6 +96,16 @@ def linear_layer(fwd: str, bwd: str, backend: str, custom: str | None = None) ->
     if custom:
         return find_layer(custom)
     return partial(quartet.QuartetLinear, fwd=fwd, bwd=bwd, backend=backend)
+
+
+def _rope_tables(config: Config, positions: Tensor) -> tuple[Tensor, Tensor]:
+    """cos and sin for _rope, as [T, 1, D]."""
+    pairs = torch.arange(0, config.head_dim, 2, device=positions.device)
+    frequencies = config.rope_base ** -(pairs / config.head_dim)
+    if config.rope_stretch:
+        frequencies = frequencies / torch.tensor(config.rope_stretch).to(positions.device, non_blocking=True)
+    angles = positions[:, None, None] * frequencies
+    return torch.cat([angles.cos(), angles.cos()], dim=-1), torch.cat([-angles.sin(), angles.sin()], dim=-1)
 
 
 def _rope(x: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
@@ -161,18 +175,40 @@ class Block(nn.Module):
         return x + self.mlp(self.mlp_norm(x))
 
 
+class FP4Head(nn.Linear):
+    """Trains in FP4, but for the rows of the likeliest tokens: they are few, and rounding them costs the most loss."""
+
+    def __init__(self, n_embd: int, rows: int, backend: str) -> None:
+        super().__init__(n_embd, rows, bias=False)
+        self.backend = backend
+
+    def forward(self, input: Tensor) -> Tensor:
+        if not self.training:
+            return super().forward(input)
+        with torch.no_grad():
+            mean_logits = self.weight @ input.flatten(0, -2).mean(0)
+            likely = mean_logits.topk(self.out_features // 32).indices
+        logits = quartet.linear(input, self.weight, "quest-rms", "rtn", self.backend)
+        exact = F.linear(input, F.embedding(likely, self.weight, sparse=True))
+        return logits.index_copy_(-1, likely, exact)
+
+
 class Llama(nn.Module):
     def __init__(
-        self, config: Config, linear: Linear = quartet.QuartetLinear, shard: Callable[[Block], object] | None = None
+        self,
+        config: Config,
+        linear: Linear = quartet.QuartetLinear,
+        shard: Callable[[Block], object] | None = None,  # gets each block once built, so FSDP holds only one whole
+        backend: str = "auto",  # of an FP4 head
     ) -> None:
-        """`shard` gets each block as soon as it is built, so that FSDP never holds more than one of them whole."""
         super().__init__()
         self.config = config
         self.embed = nn.Embedding(config.vocab_size, config.n_embd)
         self.norm = nn.RMSNorm(config.n_embd, config.norm_eps)
-        # Tensor cores are far slower on an odd size like 50,257, so the head is padded. forward() drops the padding.
-        padded = 64 * math.ceil(config.vocab_size / 64)
-        self.head = nn.Linear(config.n_embd, config.vocab_size if config.tied else padded, bias=False)
+        # Tensor cores are far slower on an odd size like 50,257, so the head is padded. logits() drops the padding.
+        rows = config.vocab_size if config.tied else 64 * math.ceil(config.vocab_size / 64)
+        fp4 = config.head == "fp4"
+        self.head = FP4Head(config.n_embd, rows, backend) if fp4 else nn.Linear(config.n_embd, rows, bias=False)
         nn.init.normal_(self.embed.weight, std=0.02)
         nn.init.normal_(self.head.weight, std=0.02)
         if config.tied:
@@ -185,25 +221,34 @@ class Llama(nn.Module):
             if shard:
                 shard(block)
 
-    def forward(self, tokens: Tensor, cache: list[list[Tensor]] | None = None) -> Tensor:
-        """`cache` starts as an empty list for each block, and gathers the keys and values of the tokens so far."""
+    def forward(
+        self, tokens: Tensor, cache: list[list[Tensor]] | None = None, scored_by: tuple[Loss, Tensor] | None = None
+    ) -> Tensor:
+        """The logits. With scored_by=(loss, targets), loss(logits, targets), which never holds all of them at once.
+
+        `cache` starts as an empty list for each block, and gathers the keys and values of the tokens so far.
+        """
         start = cache[0][0].size(1) if cache and cache[0] else 0
-        head_dim = self.config.head_dim
-        positions = torch.arange(start, start + tokens.size(1), device=tokens.device)
-        frequencies = self.config.rope_base ** -(torch.arange(0, head_dim, 2, device=tokens.device) / head_dim)
-        angles = positions[:, None, None] * frequencies  # [T, 1, D/2]
-        cos = torch.cat([angles.cos(), angles.cos()], dim=-1)
-        sin = torch.cat([-angles.sin(), angles.sin()], dim=-1)
+        cos, sin = _rope_tables(self.config, torch.arange(start, start + tokens.size(1), device=tokens.device))
         x = self.embed(tokens)
         for i, block in enumerate(self.blocks):
             x = block(x, cos, sin, cache[i] if cache else None)
-        return self.head(self.norm(x))[..., : self.config.vocab_size]
+        return apply_head(self.logits, self.norm(x), scored_by, self.config.vocab_size)
+
+    def logits(self, x: Tensor) -> Tensor:
+        return self.head(x)[..., : self.config.vocab_size]
 
     @torch.no_grad()
     def generate(
-        self, prompt: list[int], count: int, temperature: float = 1.0, top_k: int = 50, stop: int | None = None
+        self,
+        prompt: list[int],
+        count: int,
+        temperature: float = 1.0,
+        top_k: int = 50,
+        stop: int | Collection[int] | None = None,
     ) -> list[int]:
-        """The prompt and up to `count` more tokens, ending before `stop`. Temperature 0 takes the likeliest."""
+        """The prompt and up to `count` more tokens, ending before a `stop`. Temperature 0 takes the likeliest."""
+        stops = stop if isinstance(stop, Collection) else [stop]
         tokens = list(prompt)
         first = cached = max(0, len(tokens) - self.config.seq_len)  # the cache holds tokens[first:cached]
         cache: list[list[Tensor]] = [[] for _ in self.blocks]
@@ -217,7 +262,13 @@ class Llama(nn.Module):
                 best, ids = logits.float().topk(min(top_k, len(logits)))
                 probabilities = torch.softmax((best - best[0]) / max(temperature, 1e-20), dim=0)
                 token = int(ids[torch.multinomial(probabilities, 1)])
-                if token == stop:
+                if token in stops:
                     break
                 tokens.append(token)
         return tokens
+
+
+def signature(settings: Mapping[str, Any]) -> signatures.Signature:
+    """What this file and quartet.py compute under a run's settings. Its checkpoint keeps that, to notice an edit."""
+    linear = linear_layer(settings["fwd"], settings["bwd"], "reference", settings["linear"])
+    return signatures.measure(Llama, Config.of(settings), linear)

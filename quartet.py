@@ -299,7 +299,7 @@ class QuartetLinear(nn.Linear):
 def convert(
     model: nn.Module, skip: Iterable[str] = converting.HEAD, fwd: str = "quest", bwd: str = "rtn", backend: str = "auto"
 ) -> nn.Module:
-    """Turn each nn.Linear into a QuartetLinear, in place, unless a part of its dotted name is in `skip` ("lm_head").
+    """Turn each nn.Linear into a QuartetLinear, in place, but for the head, or else those named in `skip`.
 
     GPT-2's Conv1D changes too, and LoRA adapters and MoE routers do not. A warning names any other matrix that is left.
     """

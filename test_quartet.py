@@ -336,6 +336,8 @@ def test_a_gradient_that_nobody_needs_is_skipped(backend, wanted, monkeypatch):
     want = run(x, w, dy, backend=backend, signs=SIGNS)[1 + wanted]
     calls, gradient = [], quartet._gradient
     monkeypatch.setattr(quartet, "_gradient", lambda *args: calls.append(args) or gradient(*args))
+    quartet.describe(backend=backend)  # the kernels are checked against that edit
+    calls.clear()
     leaf = (x, w)[wanted].requires_grad_()
     quartet.linear(x, w, backend=backend, signs=SIGNS).backward(dy)
     assert len(calls) == 1 and torch.equal(leaf.grad, want)

@@ -9,8 +9,8 @@ torchrun --nproc_per_node 8 train.py --preset 30M --data c4 --tokens-per-param 1
 """
 
 import math
+import sys
 from dataclasses import asdict, dataclass, replace
-from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -19,15 +19,16 @@ from torch.optim import AdamW
 
 import quartet
 import sample
-from model import PRESETS, Config, Llama, linear_layer
+from model import PRESETS, Config, Llama, linear_layer, signature
 from nanoquartet import cli, corpus
 from nanoquartet.errors import bad_flags
-from nanoquartet.training import compiling, flags, folder, init_from, memory, plus, report
+from nanoquartet.layers.slicing import Loss
+from nanoquartet.training import compiling, flags, folder, init_from, length, memory, plus, report, stopping
 from nanoquartet.training.batches import Batch, Batches
 from nanoquartet.training.flags import flag
 from nanoquartet.training.ranks import Ranks, seed_torch
 from nanoquartet.training.run import Run
-from nanoquartet.training.settings import Options, check, reading, resumed
+from nanoquartet.training.settings import Options, build, reading, resumed, tokenizer_for
 
 __all__ = ["main"]
 
@@ -43,21 +44,23 @@ class Settings(Options):
     fwd: str = flag("the forward quantizer", "quest", choices=quartet.QUANTIZERS)
     bwd: str = flag("the backward quantizer", "rtn", choices=quartet.QUANTIZERS)
     linear: str | None = flag("your own layer in place of QuartetLinear, as module:Class", None)
-    keep_bf16: str | list[str] | None = flag("layers that stay unquantized, such as last, down or blocks.0.attn", None)
+    keep_bf16: str | list[str] | None = flag("layers that stay unquantized, such as last, down or blocks.0.attn")
+    head: str = flag("fp4 trains the output head in FP4 too (default: bf16, as in the paper)", choices=("bf16", "fp4"))
 
     n_layer: int = flag("blocks", least=1)
     n_embd: int = flag("the width", least=1)
     n_head: int = flag("attention heads", least=1)
     seq_len: int = flag("tokens in a sequence", least=1)
-    n_kv_head: int | None = flag("heads of keys and values (default: --n-head)", None, least=1)
-    mlp_width: int | None = flag("SwiGLU's hidden size (default: 8/3 of the width, rounded up)", None, least=1)
-    tied: bool = flag("use the embedding as the head", False)
-    rope_base: float = flag("of RoPE's wavelengths", 10_000, least=1)
-    norm_eps: float = flag("RMSNorm's epsilon", 1e-5)
+    n_kv_head: int | None = flag("heads of keys and values (default: --n-head)", least=1)
+    mlp_width: int | None = flag("SwiGLU's hidden size (default: 8/3 of the width, rounded up)", least=1)
+    tied: bool = flag("use the embedding as the head")
+    rope_base: float = flag("of RoPE's wavelengths", least=1)
+    norm_eps: float = flag("RMSNorm's epsilon")
 
     batch_size: int = flag("sequences in a step, over all ranks", least=1)
     steps: int = flag("the length of the run (tiny: 2200)", least=1)
     tokens_per_param: float | None = flag("or in tokens per block weight (the other presets: 100)", None, least=1e-9)
+    epochs: float | None = flag("or in passes over all of the data", None, least=1e-9)
     lr: float = flag("the peak learning rate")
     min_lr: float | None = flag("the last learning rate (default: a tenth of the peak)", None)
     warmup: float = flag("in steps, or below 1 as a share of the run", 0.1)
@@ -89,12 +92,14 @@ PEAK_LR = {
 }
 
 
-def preset_defaults(preset: str) -> dict[str, Any]:
-    sizes = asdict(PRESETS[preset])
-    del sizes["vocab_size"]  # the tokenizer decides
+def preset_defaults(preset: str) -> flags.Flags:
+    defaults = asdict(PRESETS[preset])
+    del defaults["vocab_size"]  # the tokenizer decides
+    if preset in PEAK_LR:
+        defaults["lr"] = PEAK_LR[preset]
     if preset == "tiny":
-        return dict(sizes, lr=PEAK_LR[preset], batch_size=8, steps=2200, save_seconds=30)
-    return dict(sizes, lr=PEAK_LR[preset], batch_size=512, steps=0, save_seconds=600)  # 0: count by tokens per weight
+        return dict(defaults, batch_size=8, steps=2200, save_seconds=30)
+    return dict(defaults, batch_size=512, steps=0, save_seconds=600)  # 0: count by tokens per weight
 
 
 def read_settings(argv: list[str] | None) -> Settings:
@@ -104,9 +109,8 @@ def read_settings(argv: list[str] | None) -> Settings:
     elif given.get("init_from"):
         defaults = init_from.defaults(Settings, given)
     else:
-        defaults = preset_defaults(given.get("preset", "tiny"))
-    settings = Settings(**defaults | given)
-    check(settings, given)
+        defaults = preset_defaults(given.get("preset", Settings.preset)) | flags.defaults(Settings)
+    settings = build(Settings, defaults, given, Config)
 
     with bad_flags():
         weights = Config.of(asdict(settings)).block_weights
@@ -130,7 +134,7 @@ def describe_layers(settings: Settings, ranks: Ranks) -> str:
 def build_model(settings: Settings, config: Config, ranks: Ranks) -> nn.Module:
     seed_torch(settings.seed)  # every rank draws the same weights, on the CPU, so they depend on the seed alone
     linear = linear_layer(settings.fwd, settings.bwd, settings.backend, settings.linear)
-    return ranks.distribute(Llama(config, linear, ranks.shard))
+    return ranks.distribute(Llama(config, linear, ranks.shard, settings.backend))
 
 
 # ---- The data
@@ -138,9 +142,8 @@ def build_model(settings: Settings, config: Config, ranks: Ranks) -> nn.Module:
 
 def load_corpus(settings: Settings) -> corpus.Corpus:
     """Text is tokenized once, as far as this run needs, and cached."""
-    budget = settings.steps * settings.step_tokens + 1
-    default_tokenizer = "bytes" if settings.preset == "tiny" else "gpt2"
-    return corpus.load(settings.data, settings.tokenizer, budget, default_tokenizer, **reading(asdict(settings)))
+    default = settings.tokenizer or tokenizer_for(PRESETS[settings.preset].vocab_size)
+    return corpus.load(settings.data, settings.tokenizer, default=default, **reading(asdict(settings)))
 
 
 # ---- The optimizer, the schedule and the loss
@@ -190,7 +193,9 @@ def train(settings: Settings, data: corpus.Corpus, ranks: Ranks, layers: str) ->
     optimizer = build_optimizer(model, settings.weight_decay)
     loss_of = compiling.compile_step(model, summed_loss, batches) if settings.compile else summed_loss
 
-    with Run(settings, model, optimizer, batches, layers) as run:  # this loads --resume's or --init-from's weights
+    with Run(settings, model, optimizer, batches, layers, signature) as run:  # it loads any earlier weights
+        if settings.init_from and run.step == 0:
+            run.log_start(validate(model, loss_of, batches.validation(settings.val_batches), ranks))
         for step in run.steps():
             seed_torch(settings.seed, step, ranks.rank)
             lr = learning_rate(step, settings)
@@ -200,8 +205,8 @@ def train(settings: Settings, data: corpus.Corpus, ranks: Ranks, layers: str) ->
             batch = batches.training(step, settings.seed)
             total = torch.zeros((), device=ranks.device)
             for inputs, targets in run.accumulate(batch):
-                with ranks.autocast():
-                    loss = loss_of(model(inputs), targets) / batch.tokens
+                with ranks.autocast():  # loss_of(model(inputs), targets), a slice of the logits at a time
+                    loss = model(inputs, scored_by=(loss_of, targets)) / batch.tokens
                 (loss * ranks.count).backward()  # the ranks average their gradients, and we want the sum
                 total += loss.detach()
             grad_norm = nn.utils.clip_grad_norm_(model.parameters(), settings.grad_clip or math.inf)
@@ -220,17 +225,18 @@ def train(settings: Settings, data: corpus.Corpus, ranks: Ranks, layers: str) ->
 
 
 @torch.no_grad()
-def validate(model: nn.Module, loss_of: compiling.Loss, batch: Batch, ranks: Ranks) -> float:
+def validate(model: nn.Module, loss_of: Loss, batch: Batch, ranks: Ranks) -> float:
     model.eval()
     total = torch.zeros((), device=ranks.device)
     for inputs, targets in batch.parts:
         with ranks.autocast():
-            total += loss_of(model(inputs), targets) / batch.tokens
+            total += model(inputs, scored_by=(loss_of, targets)) / batch.tokens
     model.train()
     return ranks.sum(total)
 
 
 @cli.command(out_of_memory=memory.REMEDY)
+@stopping.ranks_fail_together()
 def main(argv: list[str] | None = None) -> None:
     settings = read_settings(argv)
     ranks = Ranks(settings)
@@ -239,13 +245,16 @@ def main(argv: list[str] | None = None) -> None:
     memory.check_early(Config.of(asdict(settings)), settings, ranks)
     layers = describe_layers(settings, ranks)  # this builds the kernels
     data = load_corpus(settings)  # before the ranks meet, so that none times out while another tokenizes
+    settings = length.fitted(settings, data)
     with ranks.connected():
         run = train(settings, data, ranks, layers)
 
+    if run.stopped_by:
+        sys.exit(128 + run.stopped_by)  # a shell's status for that signal
     if run.finished and ranks.rank == 0:
-        report.result(run.out)
+        best = report.result(run.out)
         if settings.sample_tokens:
-            model, tokenizer = sample.load(run.out, ranks.device, settings.backend)
+            model, tokenizer = sample.load(best, ranks.device, settings.backend)
             cli.show(sample.write(model, tokenizer, tokens=settings.sample_tokens))
 
 

@@ -22,8 +22,8 @@ _SETTINGS = "n_layer", "n_embd", "n_head", "seq_len", "batch_size", "steps", "lr
 
 def labels(runs: list[Run]) -> list[str]:
     """Each run's method, and the settings in which the runs differ."""
-    differing = [name for name in _SETTINGS if len({run.config[name] for run in runs}) > 1]
-    return [", ".join([run.method, *(f"{name} {run.config[name]}" for name in differing)]) for run in runs]
+    differing = [name for name in _SETTINGS if len({run.config.get(name) for run in runs}) > 1]
+    return [", ".join([run.method, *(f"{name} {run.config.get(name)}" for name in differing)]) for run in runs]
 
 
 def smooth(values: list[float], share: float) -> np.ndarray:

@@ -68,7 +68,7 @@ class SimulatedLinear(nn.Linear):
     def output(self, y: Tensor) -> Tensor:
         return y
 
-    @torch.compiler.disable  # compiled, QuartetII's random signs no longer cancel, and its gradients are noise
+    @torch.compiler.disable  # outside train.py, it would draw the signs twice: see training/compiling.py
     def forward(self, input: Tensor) -> Tensor:
         device = input.device.type
         dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else input.dtype

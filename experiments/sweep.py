@@ -28,6 +28,7 @@ from experiments.common.runs import DIVERGED, METHODS, method_name, read_run, re
 from model import PRESETS
 from nanoquartet import cli
 from nanoquartet.errors import UsageError, UserError
+from nanoquartet.training.flags import Flags
 from nanoquartet.training.settings import recipe_defaults, stored
 
 _GRID_FLAGS = ["--fwd", "--bwd", "--linear", "--recipe", "--tokens-per-param", "--seed", "--resume", "--stop-after"]
@@ -92,7 +93,7 @@ def _check_same(folder: Path, flags: list[str]) -> None:
     if not (folder / "config.json").exists():
         return
     recipe = recipe_defaults(train.Settings)
-    saved = recipe | read_run(folder).config
+    saved: Flags = {**recipe, **read_run(folder).config}
     names = [*recipe, "data", "column", "encoding"]
     if wanted["tokenizer"] and not os.path.isabs(saved["tokenizer"]):  # a file is recorded under another spelling
         names.append("tokenizer")

@@ -20,6 +20,8 @@ DATA_HELP = "stdlib, c4, a Hub id (owner/name[:config]), or files, folders, arch
 TOKENIZER_HELP = "a tiktoken encoding like gpt2, a tokenizer.json or its folder, or a Hub id"
 COLUMN_HELP = "the column that holds a row's text (default: text, content or messages, in any letter case)"
 ENCODING_HELP = "of files with no byte-order mark, like cp1252 (default: UTF-8)"
+SPECIAL_HELP = "read a control token's name, such as <|im_end|>, as that token and not as text"
+MODEL_HELP = "a run's folder or its best.pt, or a Hugging Face Llama's folder or Hub id"
 
 _MULTIPLES = {"k": 10**3, "m": 10**6, "b": 10**9, "t": 10**12}
 _SWITCHED = {"true": "--", "yes": "--", "1": "--", "false": "--no-", "no": "--no-", "0": "--no-"}

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import os
 import platform
+from pathlib import Path
 
 import torch
 
@@ -21,6 +22,14 @@ def choose(name: str | None, local_rank: int = 0) -> torch.device:
     if device.type == "cpu":
         keep_freed_memory()
     return device
+
+
+def name(device: torch.device) -> str:
+    if device.type == "cuda":
+        return torch.cuda.get_device_name(device)
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    return next((line.split(":")[1].strip() for line in lines if "model name" in line), platform.machine())
 
 
 def has_bf16(device: torch.device) -> bool:

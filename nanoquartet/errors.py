@@ -1,6 +1,8 @@
 """What can go wrong through no fault of the code. Each text is one line for the user: the cause, and the remedy."""
 
+import functools
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -25,6 +27,11 @@ class Diverged(UserError):
 
 class BackendError(RuntimeError):
     """A backend cannot run here. A compiler's log may follow the first line."""
+
+
+@functools.cache
+def say_once(line: str) -> None:
+    print(line, file=sys.stderr)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -1,6 +1,11 @@
 """The fixtures that several test files share."""
 
+import os
+
 import pytest
+
+if os.environ.get("PYTEST_XDIST_WORKER"):  # each has one core, and so do the commands that it starts
+    os.environ["OMP_NUM_THREADS"] = "1"
 
 pytest.register_assert_rewrite("corpora", "sweeps", "short_runs")
 

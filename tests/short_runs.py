@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 import quartet
+from nanoquartet.layers import slicing
 from quartet import train
 
 SMALL = "--n-layer 1 --n-embd 32 --n-head 2 --seq-len 16 --batch-size 4 --steps 6 --val-batches 2 --sample-tokens 0"
@@ -28,6 +29,30 @@ class Learned(nn.Linear):
     def forward(self, x):
         self.calls += self.training
         return quartet.linear(x, self.weight * self.gain, bwd="sr")
+
+
+class _Rotated(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x, w):
+        ctx.save_for_backward(x, w)
+        return x @ w.T
+
+    @staticmethod
+    def backward(ctx, dy):
+        x, w = ctx.saved_tensors
+        signs = torch.randint(2, (32,)) * 2.0 - 1
+
+        def rotated(matrix):
+            return (matrix.reshape(len(matrix), -1, 32) * signs @ quartet.H).flatten(1)
+
+        return rotated(dy) @ rotated(w.T).T, rotated(dy.T) @ rotated(x.T).T
+
+
+class Signed(nn.Linear):
+    """A user's layer with random signs in its backward pass. They cancel, so it equals nn.Linear."""
+
+    def forward(self, x):
+        return _Rotated.apply(x.flatten(0, -2), self.weight).unflatten(0, x.shape[:-1])
 
 
 def write_text(path, seed=0, words=6000):
@@ -68,6 +93,12 @@ def assert_same_run(a, b, tolerance=0.0):
 
 def contents(folder):
     return {path.name: path.read_bytes() for path in Path(folder).iterdir() if path.name != ".lock"}
+
+
+def small_slices(patch):
+    """So that these small runs take the way that a large vocabulary does."""
+    patch.setattr(slicing, "slice_tokens", lambda *_: 24)
+    patch.setattr(slicing, "strip_tokens", lambda *_: 8)
 
 
 def before_step(patch, step, action):

@@ -25,6 +25,18 @@ def need(module):
         missing(module)
 
 
+def from_the_hub(name, *files):
+    """The folder of a publisher's own model. CI must reach it."""
+    from huggingface_hub import hf_hub_download
+
+    try:
+        return [Path(hf_hub_download(name, file)).parent for file in files][0]
+    except OSError as error:
+        if os.environ.get("CI"):
+            raise
+        pytest.skip(f"the Hub cannot be reached ({error})")
+
+
 def need_program(name):
     return shutil.which(name) or missing(name)
 

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import datasets
 import lm_eval
+import pandas
 import pyarrow
 import pyarrow.parquet
 import pytest
@@ -204,6 +205,30 @@ def test_a_label_may_be_text_or_a_number(tmp_path, label):
     assert items_of(tmp_path, "winogrande", [ROWS["winogrande"][0] | {"answer": label}])[0].gold == 1
 
 
+WRITERS = {
+    "pandas.csv": lambda rows, path: pandas.DataFrame(rows).to_csv(path),
+    "upper.tsv": lambda rows, path: (
+        pandas.DataFrame(rows).rename(columns=str.upper).to_csv(path, sep="\t", index=False)
+    ),
+    "flat.csv": lambda rows, path: pandas.json_normalize(rows).to_csv(path, index=False, encoding="utf-8-sig"),
+    "pandas.parquet": lambda rows, path: pandas.DataFrame(rows).to_parquet(path),
+    **{
+        f"{orient}.json": lambda rows, path, orient=orient: pandas.DataFrame(rows).to_json(path, orient=orient)
+        for orient in ("columns", "records", "index", "split", "table")
+    },
+    "datasets.csv": lambda rows, path: datasets.Dataset.from_list(rows).to_csv(path),
+    "datasets.jsonl": lambda rows, path: datasets.Dataset.from_list(rows).to_json(path),
+    "datasets.parquet": lambda rows, path: datasets.Dataset.from_list(rows).to_parquet(path),
+}
+
+
+@pytest.mark.parametrize("file", WRITERS)
+@pytest.mark.parametrize("name", ROWS)
+def test_every_format_gives_the_same_items(tmp_path, name, file):
+    WRITERS[file](ROWS[name], tmp_path / file)
+    assert eval_fewshot._read_items(name, "unused", tmp_path / file) == items_of(tmp_path, name, ROWS[name])
+
+
 def test_a_file_saved_on_windows_gives_the_same_items(tmp_path):
     path = Path(write(tmp_path / "w.jsonl", jsonl(ROWS["winogrande"]).replace("\n", "\r\n\r\n").encode("utf-16")))
     assert eval_fewshot._read_items("winogrande", "unused", path) == items_of(
@@ -220,6 +245,10 @@ def test_a_file_saved_on_windows_gives_the_same_items(tmp_path):
         ("winogrande", {"answer": None}, "line 2 has no 'answer'.*test set"),
         ("winogrande", {"sentence": "No blank."}, "line 2 .*has no _"),
         ("hellaswag", {"ctx_a": None}, "line 2 lacks a field"),
+        ("hellaswag", {"endings": "abcd"}, "line 2 .*endings is 'abcd', not a list"),
+        ("hellaswag", {"endings": ["a", None]}, "line 2 .*not a list"),
+        ("winogrande", {"option1": math.nan}, "line 2 .*option1 is nan"),
+        ("winogrande", {"option2": ""}, "line 2 .*option2 is empty"),
         ("arc_easy", {"question": None}, "line 2 .*not a string"),
         ("arc_easy", {"answerKey": "F"}, "line 2: answerKey is 'F', not one of"),
     ],

@@ -55,6 +55,13 @@ assert sample.Llama is model.Llama
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
 
 
+def test_the_layer_loads_nothing_of_the_trainer():
+    script = "import sys, quartet; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True, capture_output=True, text=True).stdout
+    parts = {name.split(".")[1] for name in loaded.split() if name.startswith("nanoquartet.")}
+    assert "kernels" in parts and parts.isdisjoint({"training", "corpus", "hf", "cli"}) and "tiktoken" not in loaded
+
+
 def test_importing_builds_nothing_and_leaves_other_packages_of_our_names_alone(tmp_path):
     for name in ("kernels", "model", "data", "build", "sample"):
         (tmp_path / f"{name}.py").write_text("THEIRS = True")

@@ -1,7 +1,8 @@
 """What a release offered and stored keeps working.
 
 Commit b6b8ad9 wrote tests/released: a token folder of text.txt, a run on it that stopped at step 3 of 6, and the log of
-the same run unbroken. Never write these again.
+the same run unbroken. Commit 65915ba wrote saved/: two converted models saved whole, and a torch.export
+program, each with an input and its result. Never write these again.
 """
 
 import importlib
@@ -26,6 +27,7 @@ NAMES = {
     "quartet.sample": "load main",
     "quartet.train": "main",
     "quartet.eval_fewshot": "main",
+    "quartet.export": "main",
 }
 
 
@@ -64,3 +66,15 @@ def test_the_run_goes_on_as_the_release_would_have(old):
     torch.testing.assert_close(rows("old/run"), want, rtol=2e-4, atol=0)  # other CPUs round differently
     after = checkpoint("old/run")["config"]
     assert {name for name in before if after[name] != before[name]} == {"data"}
+
+
+def test_converted_models_that_were_saved_whole_load():
+    for model, x, y in torch.load(ROOT / "tests/released/saved/converted.pt", weights_only=False):
+        torch.testing.assert_close(model(x), y)
+
+
+def test_an_exported_program_runs():
+    x, y = torch.load(ROOT / "tests/released/saved/program-results.pt")
+    program = torch.export.load(ROOT / "tests/released/saved/program.pt2")
+    assert "nanoquartet.gemm" in str(program.graph)
+    torch.testing.assert_close(program.module()(x), y)

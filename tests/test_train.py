@@ -1,6 +1,7 @@
 """train.py in one process: the recipe and the flags."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -9,9 +10,9 @@ import torch.nn.functional as F
 from torch import nn
 
 import quartet
-from quartet import data, train
+from quartet import build, data, eval_fewshot, export, sample, train
 from quartet.model import Config, Llama
-from short_runs import PLAIN, checkpoint, resume, rows, run, write_text
+from short_runs import PLAIN, assert_same_run, checkpoint, resume, rows, run, write_text
 from support import ROOT
 
 pytestmark = pytest.mark.usefixtures("workspace")
@@ -54,7 +55,7 @@ def test_quartet_learns_and_reports(dtype, capsys):
     printed, log = capsys.readouterr(), rows("a")
     assert log[0]["loss"] == pytest.approx(math.log(256), abs=0.1) and log[-1]["val_loss"] < 1.5
     assert [row["step"] for row in log if "val_loss" in row] == [15, 30, 40]
-    assert quartet.describe() in printed.out and f"{dtype} activations" in printed.out and "passes" not in printed.out
+    assert quartet.describe() in printed.out and f"{dtype} activations" in printed.out and "repeat" not in printed.out
     assert "step 40, loss" in printed.err and "tok/s" in printed.err
     report, text = printed.out.split("validation loss ")[1].split("\n", 1)
     assert report.startswith(f"{log[-1]['val_loss']:.4f} nats") and "bits per byte" in report and len(text) > 20
@@ -95,22 +96,50 @@ def test_the_papers_presets_tokenize_text_with_gpt2(monkeypatch):
 def test_a_run_says_when_its_text_will_repeat(capsys):
     write_text(Path("text.txt"), words=600)
     run("a", "--steps 100 --stop-after 1")
-    assert "passes over the data" in capsys.readouterr().out
+    assert "passes over the data, so text will repeat" in capsys.readouterr().out
 
 
 def test_compiled_training_agrees_with_eager():
     """With the weights held still, Adam's first moment averages the gradients, and so shows each step's signs."""
-    run("eager", "--lr 0")
+    run("eager", "--lr 0 --head fp4")
     torch.compiler.reset()
     counters = torch._dynamo.utils.counters
     counters.clear()
-    run("compiled", "--lr 0 --compile --stop-after 4")
+    run("compiled", "--lr 0 --head fp4 --compile --stop-after 4")
     assert counters["stats"]["unique_graphs"] == 2 and not counters["graph_break"]  # the block, and the loss
     resume("compiled", "--no-compile")
     torch.testing.assert_close(rows("compiled"), rows("eager"), rtol=1e-3, atol=0)
     for name, state in checkpoint("eager")["optimizer"].items():
         error = checkpoint("compiled")["optimizer"][name]["exp_avg"] - state["exp_avg"]
         assert error.norm() < 0.01 * state["exp_avg"].norm(), name  # a few codes on a boundary; other signs give 0.1
+
+
+def test_a_compiled_layer_of_ones_own_keeps_its_random_signs_paired():
+    run("plain", f"--lr 0 --steps 2 {PLAIN}")
+    torch.compiler.reset()
+    run("signed", "--lr 0 --steps 2 --linear short_runs:Signed --compile")
+    torch.testing.assert_close(rows("signed"), rows("plain"), rtol=1e-4, atol=0)
+
+
+def test_every_command_runs_off_the_main_thread_and_twice():
+    item = '{"sentence": "a _ b", "option1": "c", "option2": "d", "answer": 1}'
+    Path("item.jsonl").write_text(item)
+
+    def everything(name):
+        data.main(["--data", "text.txt", "--out", f"{name}-tokens"])
+        run(name, "--stop-after 2")
+        resume(name, "--sample-tokens 3")
+        sample.main(["--ckpt", name, "--tokens", "3"])
+        export.main(["--ckpt", name, "--out", f"{name}-out"])
+        eval_fewshot.main(["--ckpt", name, "--task", "winogrande", "--file", "item.jsonl"])
+        build.main([])
+
+    for name in "a", "b":
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(everything, name).result()
+    run("main")
+    assert_same_run("a", "main")
+    assert_same_run("b", "main")
 
 
 # ---- Flags

@@ -5,5 +5,6 @@ gemm.py      the GEMM alone
 layers.py    a block's linear layers, with their quantizers
 models.py    whole models: a training step, prefill and sampling
 step.py      that training step, which can also run in another checkout
+fp8.py       its peer on a GPU
 figure.py    the picture
 """

@@ -12,7 +12,6 @@ On a GPU, the parts host, step, prefill and sample include Python's time, and th
 
 import argparse
 import json
-import platform
 from pathlib import Path
 from typing import Any
 
@@ -71,15 +70,6 @@ def set_up(args: argparse.Namespace) -> Setup:
     return Setup(device, dtype, args.preset, sorted(widths), tokens, args.rounds, args.patience, args.against)
 
 
-def device_name(device: torch.device) -> str:
-    if device.type == "cuda":
-        return torch.cuda.get_device_name(device)
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    names = [line.split(":")[1].strip() for line in lines if "model name" in line]
-    return f"{names[0] if names else platform.machine()}, {torch.get_num_threads()} threads"
-
-
 def by_preset(widths: list[int], rows: Rows) -> list[dict[str, Any]]:
     """The layers' times as experiments.precision_map reads them."""
     entries = []
@@ -95,7 +85,7 @@ def main(argv: list[str] | None = None) -> None:
     args = parse(argv)
     setup = set_up(args)
     torch.manual_seed(0)
-    device = device_name(setup.device)
+    device = f"{devices.name(setup.device)}, {torch.get_num_threads()} threads"
     backend = quartet.describe(backend=setup.backend, device=setup.device)
     print(f"{device}; torch {torch.__version__}; {setup.dtype} activations\n{backend}")
 

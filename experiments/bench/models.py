@@ -1,4 +1,4 @@
-"""Whole models on bytes, against --fwd bf16 --bwd bf16: a training step, prefill and sampling."""
+"""Whole models, as the presets ship them, against --fwd bf16 --bwd bf16: a training step, prefill and sampling."""
 
 import json
 import os
@@ -6,7 +6,6 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,6 +20,7 @@ from nanoquartet.errors import UserError
 
 QUARTET: dict[str, Any] = {"fwd": "quest", "bwd": "rtn"}
 PLAIN: dict[str, Any] = {"fwd": "bf16", "bwd": "bf16"}
+FP8: dict[str, Any] = PLAIN | {"linear": "experiments.bench.fp8:Linear"}
 
 
 def _plain_name(setup: Setup) -> str:
@@ -29,8 +29,11 @@ def _plain_name(setup: Setup) -> str:
 
 
 def _model(setup: Setup, methods: dict[str, str]) -> Llama:
-    config = replace(PRESETS[setup.preset], vocab_size=256)
-    return Llama(config, linear_layer(methods["fwd"], methods["bwd"], setup.backend)).to(setup.device)
+    return (
+        Llama(PRESETS[setup.preset], linear_layer(methods["fwd"], methods["bwd"], setup.backend))
+        .to(setup.device)
+        .eval()
+    )
 
 
 @contextmanager
@@ -50,7 +53,7 @@ def _step_in(checkout: Path, arguments: dict[str, Any]) -> Iterator[Callable[[],
 
 
 def steps(setup: Setup) -> Rows:
-    """The default run's step, and one of --preset."""
+    """The default run's step, and one of --preset on --tokens, with either head."""
     rows = {}
     sequences_of = {"tiny": 8, setup.preset: max(1, setup.tokens // PRESETS[setup.preset].seq_len)}
     for preset, sequences in sequences_of.items():
@@ -59,11 +62,15 @@ def steps(setup: Setup) -> Rows:
         with ExitStack() as workers:
             runs = {"quartet": step.training_step(**shared | QUARTET)}
             runs[_plain_name(setup)] = step.training_step(**shared | PLAIN)
+            runs["fp4 head"] = step.training_step(**shared | QUARTET, head="fp4")
+            if setup.device.type == "cuda" and torch.cuda.get_device_capability(setup.device) >= (8, 9):
+                runs["fp8"] = step.training_step(**shared | FP8)
             if setup.against:
                 runs["other checkout"] = workers.enter_context(_step_in(setup.against, shared | QUARTET))
             contenders: dict[str, Phases] = {name: {"step": run} for name, run in runs.items()}
             times = timing.race(setup, contenders, with_host=True, repeats=10 if preset == "tiny" else 1)
-        rows[f"{preset}, {sequences * PRESETS[preset].seq_len} tokens"] = times
+        label, with_head = f"{preset}, {sequences * PRESETS[preset].seq_len} tokens", times.pop("fp4 head")
+        rows[label], rows[f"{label}, --head fp4"] = times, times | {"quartet": with_head}
     timing.report("A whole training step", rows)
     return rows
 

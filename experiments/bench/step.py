@@ -1,4 +1,4 @@
-"""One training step on random bytes. It uses only what every release offers, so that it can time another checkout.
+"""train.py's step, without its bookkeeping. It also runs in any earlier release, so that it can time another checkout.
 
 As a script, it takes a step for each line that it reads, and answers with a line.
 """
@@ -7,29 +7,45 @@ import json
 import sys
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
-import torch.nn.functional as F
+from torch import Tensor
 
+import train
 from model import PRESETS, Llama, linear_layer
 
 
-def training_step(preset: str, sequences: int, fwd: str, bwd: str, device: str, bf16: bool) -> Callable[[], None]:
-    config = replace(PRESETS[preset], vocab_size=256)
-    kind = torch.device(device).type
-    model = Llama(config, linear_layer(fwd, bwd, kind)).to(device)
-    optimizer = torch.optim.AdamW(model.parameters(), lr=1e-5, fused=True)
-    text = torch.randint(256, (sequences, config.seq_len + 1), device=device)
+def mean_loss(model: Llama, text: Tensor, bf16: bool, loss: Any = train.summed_loss) -> Tensor:
+    inputs, targets = text[:, :-1], text[:, 1:]
+    with torch.autocast(text.device.type, torch.bfloat16, enabled=bf16):
+        in_slices = hasattr(model, "logits")
+        total = model(inputs, scored_by=(loss, targets)) if in_slices else loss(model(inputs), targets)
+    return total / targets.numel()
 
-    def step() -> None:
-        with torch.autocast(kind, torch.bfloat16, enabled=bf16):
-            loss = F.cross_entropy(model(text[:, :-1]).flatten(0, 1).float(), text[:, 1:].flatten())
-        loss.backward()
-        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0, error_if_nonfinite=True)
-        optimizer.step()
-        optimizer.zero_grad()
 
-    return step
+def take_step(model: Llama, optimizer: Any, text: Tensor, bf16: bool, loss: Any = train.summed_loss) -> None:
+    mean_loss(model, text, bf16, loss).backward()
+    torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0).item()  # train.py also waits for this number
+    optimizer.step()
+    optimizer.zero_grad()
+
+
+def training_step(
+    preset: str, sequences: int, device: str, bf16: bool, fwd: str, bwd: str, linear: str | None = None, **changes: Any
+) -> Callable[[], None]:
+    """Of a preset as it ships, on random tokens. On a GPU it is compiled, as by --compile."""
+    config, kind = replace(PRESETS[preset], **changes), torch.device(device).type
+    model = Llama(config, linear_layer(fwd, bwd, kind, linear)).to(device)
+    optimizer = train.build_optimizer(model)
+    text = torch.randint(config.vocab_size, (sequences, config.seq_len + 1), device=device)
+    loss: Any = train.summed_loss
+    if kind == "cuda":
+        loss = torch.compile(loss)
+        torch._dynamo.config.recompile_limit = 64  # every contender's blocks are the same function
+        for block in model.blocks:
+            block.compile()
+    return lambda: take_step(model, optimizer, text, bf16, loss)
 
 
 if __name__ == "__main__":

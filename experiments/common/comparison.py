@@ -41,23 +41,27 @@ def _above_bf16(cell: dict[str, _Losses], method: str, bf16: str = "bf16") -> _L
     return {seed: gap for seed, gap in gaps.items() if not math.isnan(gap)}
 
 
-def _margin(values: list[float]) -> float:
+def margin(values: list[float]) -> float:
     """Half of the 95% interval of their mean, by Student's t."""
     return stats.t.ppf(0.975, len(values) - 1) * statistics.stdev(values) / math.sqrt(len(values))
 
 
-def share_closed(gaps: _Losses, quartets: _Losses) -> str:
-    """1 - mean gap / Quartet's mean gap, with Fieller's 95% interval: the shares that a paired t-test accepts."""
-    seeds = [seed for seed in gaps if seed in quartets]
-    whole = [quartets[seed] for seed in seeds]
-    if len(seeds) < 2 or statistics.fmean(whole) <= _margin(whole):  # no gap is established
-        return ""
-    closed = [quartets[seed] - gaps[seed] for seed in seeds]
-    means = np.mean([closed, whole], axis=1)
-    t = stats.t.ppf(0.975, len(seeds) - 1)
-    (a, b), (_, c) = np.outer(means, means) - t**2 * np.cov([closed, whole]) / len(seeds)
+def ratio_of_means(parts: list[float], wholes: list[float]) -> tuple[float, float, float] | None:
+    """With Fieller's 95% interval: the ratios that a paired t-test accepts. None if the whole may be 0."""
+    if len(wholes) < 2 or not statistics.fmean(wholes) > margin(wholes):
+        return None
+    means = np.mean([parts, wholes], axis=1)
+    t = stats.t.ppf(0.975, len(wholes) - 1)
+    (a, b), (_, c) = np.outer(means, means) - t**2 * np.cov([parts, wholes]) / len(wholes)
     low, high = sorted(np.roots([c, -2 * b, a]).real)
-    return f"{means[0] / means[1]:.0%} ({low:.0%} to {high:.0%})"
+    return means[0] / means[1], low, high
+
+
+def share_closed(gaps: _Losses, quartets: _Losses) -> str:
+    """1 - mean gap / Quartet's mean gap."""
+    seeds = [seed for seed in gaps if seed in quartets]
+    shares = ratio_of_means([quartets[seed] - gaps[seed] for seed in seeds], [quartets[seed] for seed in seeds])
+    return "{:.0%} ({:.0%} to {:.0%})".format(*shares) if shares else ""
 
 
 class _Pairing(NamedTuple):
@@ -77,8 +81,8 @@ def _pairings(cell: dict[str, _Losses]) -> Iterator[_Pairing]:
 def _interval(gaps: list[float]) -> str:
     if len(gaps) < 2:
         return ""
-    mean, margin = statistics.fmean(gaps), _margin(gaps)
-    return f"{mean - margin:+.3f} to {mean + margin:+.3f}"
+    mean, half = statistics.fmean(gaps), margin(gaps)
+    return f"{mean - half:+.3f} to {mean + half:+.3f}"
 
 
 def summarize(results: list[Result]) -> list[list[str]]:
@@ -108,8 +112,8 @@ def _draw_seeds(panel: Any, cell: dict[str, _Losses]) -> None:
     for row, method in enumerate(methods):
         panel.plot(values[method], [row] * len(values[method]), "o", color="C0", alpha=0.45)
         if paired and len(values[method]) > 1:
-            mean, margin = statistics.fmean(values[method]), _margin(values[method])
-            panel.errorbar(mean, row, xerr=margin, fmt="|", color="black", markersize=12, linewidth=1, capsize=2)
+            mean, half = statistics.fmean(values[method]), margin(values[method])
+            panel.errorbar(mean, row, xerr=half, fmt="|", color="black", markersize=12, linewidth=1, capsize=2)
     if paired or finite.get("bf16"):
         panel.axvline(0 if paired else statistics.fmean(finite["bf16"]), color="gray", linewidth=1)
     names = [method if len(finite[method]) == len(cell[method]) else f"{method} (diverged)" for method in methods]

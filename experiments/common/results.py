@@ -17,7 +17,7 @@ def read_text(path: Path) -> str:
     try:
         return "".join(files.read_text(path))
     except UserError as error:  # its remedy names a flag that these scripts lack
-        raise UserError(str(error).replace(", or name its encoding with --encoding", "")) from error
+        raise UserError(re.sub(r", or [a-z ]+ --encoding[^.]*", "", str(error))) from error
 
 
 def _read_csv(path: Path) -> Iterator[Result]:

@@ -5,7 +5,7 @@ import json
 import math
 import re
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
@@ -13,6 +13,7 @@ import sample
 from model import Llama
 from nanoquartet import corpus, devices
 from nanoquartet.errors import UserError
+from nanoquartet.records import RunConfig
 from nanoquartet.training import folder as run_folder
 from nanoquartet.training.settings import reading
 
@@ -67,7 +68,7 @@ class Result(NamedTuple):
 
 class Run(NamedTuple):
     folder: Path
-    config: dict[str, Any]
+    config: RunConfig
     log: list[dict[str, float]]
     method: str
     step_tokens: int
@@ -104,12 +105,11 @@ def read_runs(path: Path) -> list[Run]:
     return [read_run(config.parent) for config in configs]
 
 
-def load_checkpoint(path: Path, args: argparse.Namespace) -> tuple[Llama, corpus.Corpus, dict[str, Any]]:
+def load_checkpoint(path: Path, args: argparse.Namespace) -> tuple[Llama, corpus.Corpus, RunConfig]:
     """A run's model, its text and its settings."""
     model, tokenizer = sample.load(path, devices.choose(args.device))
     config = read_run(path.parent if path.is_file() else path).config
     if config["linear"]:
         raise UserError(f"{path} was trained with --linear {config['linear']}. Name a run with --fwd and --bwd.")
     torch.manual_seed(args.seed)
-    budget = config["steps"] * config["batch_size"] * config["seq_len"] + 1
-    return model, corpus.load(args.data or config["data"], tokenizer.name, budget, **reading(config)), config
+    return model, corpus.load(args.data or config["data"], tokenizer.name, **reading(config)), config

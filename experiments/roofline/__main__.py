@@ -9,7 +9,7 @@ It needs no GPU. Counts come from running the compiled kernels in tests/ptxsim. 
 import statistics
 
 from experiments.common import flags, tables
-from experiments.roofline import host, layers, published
+from experiments.roofline import host, layers, published, step
 from experiments.roofline.counts import SIDE, Count, count_layer, resident_warps
 from experiments.roofline.gpus import B200, GPUS
 from experiments.roofline.limits import Limits, duration
@@ -29,11 +29,11 @@ def slowest(limits: Limits) -> str:
 def print_counts(name: str, counts: dict[str, Count]) -> None:
     gpu, rows = GPUS[name], []
     resources = nvrtc.resources(nvrtc.cubin(gpu.arch))
-    for step, (launch, each_value, each_multiply_add) in counts.items():
+    for kind, (launch, each_value, each_multiply_add) in counts.items():
         used = resources[launch.name]
         warps = resident_warps(gpu, launch.block[0], used["registers"], used["shared"] + launch.dynamic_shared)
         rows.append([
-            step,
+            kind,
             *(f"{cost:.1f}" for cost in each_value),
             f"{128 * each_multiply_add.instructions:.2f}" if launch.name == "gemm" else "",
             f"{launch.sectors / launch.least_sectors:.2f}",
@@ -85,6 +85,20 @@ def print_blocks(counts: Counts, tokens: int, host_seconds: float) -> None:
     tables.print_table([*header, f"over BF16's {BF16 / 1e12:,.0f}"], rows)
 
 
+def print_steps(counts: Counts, host_seconds: float) -> None:
+    rows = []
+    for preset in "30M", "800M", "7B":
+        totals = {}
+        for recipe in step.RECIPES:
+            seconds, launches = step.step(counts["B200"], PRESETS[preset], recipe)
+            totals[recipe] = sum(seconds.values())
+            times = (f"{1e3 * each:,.0f}" for each in (*seconds.values(), totals[recipe], launches * host_seconds))
+            over = (f"{totals[peer] / totals[recipe]:.2f}×" if peer in totals else "" for peer in ("BF16", "FP8"))
+            rows.append([preset, recipe, *times, *over])
+    cli.show("\nA whole step of 262,144 tokens on one B200, in ms. The host works beside the GPU. Modelled.\n")
+    tables.print_table(["preset", "", *step.PARTS, "step", "host, with no graphs", "over BF16", "over FP8"], rows)
+
+
 def print_designs(counts: Counts, tokens: int) -> None:
     tilers: dict[str, layers.Tiler] = {
         "as built": layers.our_tiling,
@@ -116,6 +130,7 @@ def main(argv: list[str] | None = None) -> None:
     print_limits(args.gpu, counts, args.preset, args.tokens, host_seconds)
     print_blocks(counts, args.tokens, host_seconds)
     print_designs(counts, args.tokens)
+    print_steps(counts, host_seconds)
 
 
 if __name__ == "__main__":

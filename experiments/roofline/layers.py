@@ -53,7 +53,7 @@ def layer_shapes(config: Config) -> dict[str, tuple[int, int]]:
     return {"qkv": (width, 3 * width), "out": (width, width), "gate, up": (width, 2 * hidden), "down": (hidden, width)}
 
 
-def _layer(gpu: GPU, counts: dict[str, Count], layer: str, y: Product, tiler: Tiler) -> Iterator[Launch]:
+def one_layer(gpu: GPU, counts: dict[str, Count], layer: str, y: Product, tiler: Tiler) -> Iterator[Launch]:
     tokens, outputs, inputs = y.m, y.n, y.k
 
     def quantizer(kind: str, values: int, of: str = "") -> Launch:
@@ -83,7 +83,7 @@ def block(gpu: GPU, counts: dict[str, Count], config: Config, tokens: int, tiler
     """The model takes whole blocks of 128 × 128, as the kernels do. A preset's widths are such already."""
     launches: list[Launch] = []
     for layer, (inputs, outputs) in layer_shapes(config).items():
-        launches += _layer(gpu, counts, layer, Product(tiles(tokens) * TILE, outputs, inputs), tiler)
+        launches += one_layer(gpu, counts, layer, Product(tiles(tokens) * TILE, outputs, inputs), tiler)
     return launches
 
 

@@ -6,11 +6,13 @@ A source is a list of shards, and a shard yields pieces of text. Their tokens ar
     selection.py            which of its files are text, and which are skipped
     files.py                a file's bytes and characters, through compression and archives
     formats.py              a file's documents; json_rows.py and csv_rows.py are two of its formats
-    columns.py              which column of a row is its text
+    columns.py              which column of a row is its text; fields.py reads the others, for eval_fewshot.py
     first_reader.py         how release 0.1.0 read files, for resuming its runs
     tokenizers.py           text to ids, and back
-    prepare.py, folder.py   fill a token folder; its format
-    foreign.py              the token files of nanoGPT and llm.c
+    marks.py                which tokens start and end a text, by a model's own files
+    prepare.py, folder.py   find or make a token folder; its format
+    writing.py, spread.py   fill it, from all over the source
+    foreign.py              the token files of nanoGPT, llm.c, NumPy and Megatron
     loading.py, tokens.py   any of these as a Corpus
     order.py                which windows a step gets
 """

@@ -136,7 +136,7 @@ _NOT_TEXT = {  # first bytes: (what it is, the remedy)
     rb"7z\xbc\xaf|Rar!\x1a": ("a 7z or RAR archive", _UNPACK),
     rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": ("an image", "Name a file of text."),
     rb"SQLite format 3\0": ("an SQLite database", "Export its text as .csv or .jsonl."),
-    rb"\x93NUMPY|\x80[\x02-\x05]": ("a NumPy array or a pickle", "Name text, or a folder with train.bin and val.bin."),
+    rb"\x93NUMPY|\x80[\x02-\x05]": ("a NumPy array or a pickle", "Name text, or a folder with train.npy and val.npy."),
 }
 _OFFICE = {".docx": "a Word file", ".xlsx": "an Excel file", ".pptx": "a PowerPoint file"}  # inside, each is a zip
 _MARKS = {b"\xef\xbb\xbf": "utf-8-sig", b"\xff\xfe\0\0": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
@@ -184,6 +184,9 @@ def read_text(source: Path | File, encoding: str | None = None, block: int | Non
         for text in iter(partial(decoded.read, block), "") if block else decoded:
             if found := wrong.search(text):
                 line += text.count("\n", 0, found.start())
+                if found[0] == "\0" and start.count(0) < len(start) / 8:  # too few for UTF-16
+                    remedy = "Remove it, as with tr -d '\\000', or keep it with --encoding utf-8."
+                    raise UserError(f"{file}, line {line}: there is a stray NUL character (0x00) in the text. {remedy}")
                 cause = f"{file}, line {line}: byte {ord(found[0]) & 0xFF:#04x} is not {encoding or 'UTF-8'} text"
                 raise UserError(f"{cause}. Save the file as UTF-8, or name its encoding with --encoding.")
             line += text.count("\n")

@@ -1,5 +1,6 @@
-"""Others' token files: nanoGPT's train.bin and val.bin are bare ids, and llm.c's shards open with 256 int32s."""
+"""Others' token files. Those of llm.c, NumPy and Megatron say how wide an id is. nanoGPT's are bare ids."""
 
+from dataclasses import replace
 from glob import glob
 from pathlib import Path
 
@@ -8,41 +9,111 @@ import numpy as np
 from nanoquartet.corpus import folder, tokenizers
 from nanoquartet.corpus.selection import Splits, named_splits
 from nanoquartet.corpus.tokens import Corpus, TokenFile, open_corpus
-from nanoquartet.errors import UserError
+from nanoquartet.errors import UserError, explain
 
+ENDINGS = (".bin", ".npy", ".idx")
 _LLMC_DTYPES = {20240520: "<u2", 20240801: "<u4"}  # by the magic number that opens a shard
+_MEGATRON_DTYPES = {1: "u1", 2: "i1", 3: "<i2", 4: "<i4", 5: "<i8", 8: "<u2"}  # by byte 17 of the .idx
+_ENOUGH = 512  # bytes, to tell a width from
 
 
 def _names(place: Path) -> Splits[str]:
-    return named_splits(sorted(glob("*.bin", root_dir=place)))
+    bins = named_splits(sorted(glob("*.bin", root_dir=place)))
+    return bins if bins.train or bins.val else named_splits(sorted(glob("*.npy", root_dir=place)))
 
 
-def holds_tokens(place: Path) -> bool:
+def holds_tokens(place: Path, named: bool) -> bool:
+    """Unless the user has `named` them, .npy files beside text are more likely its labels."""
     names = _names(place)
-    return bool(names.train or names.val)
+    found = names.train + names.val
+    if any(name.endswith(".npy") for name in found):
+        return named or all(
+            path.suffix in (".npy", ".pkl", ".py", ".md") or "meta" in path.name for path in place.glob("[!.]*")
+        )
+    return bool(found) or any(index.with_suffix(".bin").exists() for index in place.glob("*.idx"))
 
 
-def _describe(path: Path, vocab_size: int) -> TokenFile:
-    size = path.stat().st_size
-    magic, _, count = np.fromfile(path, "<i4", 3).tolist() if size >= 12 else [0, 0, 0]
-    if magic in _LLMC_DTYPES:
-        file = TokenFile(path, _LLMC_DTYPES[magic], 1024, count)
-    else:
-        dtype = folder.dtype_for(vocab_size)
-        file = TokenFile(path, dtype.str, 0, size // dtype.itemsize)
-    if not file.length or size != file.offset + file.length * np.dtype(file.dtype).itemsize:
-        raise UserError(f"{path} is empty or cut short: {size:,} bytes for {file.length:,} tokens. Copy it again.")
-    return file
+def _declared(path: Path) -> TokenFile | None:
+    """By its header or its index, if it has one."""
+    with open(path, "rb") as file:
+        start = file.read(12)
+    if start.startswith(b"\x93NUMPY"):
+        with explain(f"cannot read {path}", "Copy it again, or save it as one array of whole numbers."):
+            array = np.load(path, mmap_mode="r")
+        if array.dtype.kind not in "iu" or not array.flags.c_contiguous:
+            raise UserError(f"{path} holds {array.dtype}, not ids in one row. Save array.ravel().astype('uint32').")
+        return TokenFile(path, array.dtype.str, array.offset, array.size)
+    if (index := path.with_suffix(".idx")).exists():
+        with open(index, "rb") as file:
+            header = file.read(18)
+        if header.startswith(b"MMIDIDX"):
+            if not (dtype := _MEGATRON_DTYPES.get(header[-1])):
+                raise UserError(f"{index} says that {path.name} holds no whole numbers. Write it with ids as int32.")
+            return TokenFile(path, dtype, 0, path.stat().st_size // np.dtype(dtype).itemsize)
+    magic, _, count = np.frombuffer(start.ljust(12, b"\0"), "<i4").tolist()
+    return TokenFile(path, _LLMC_DTYPES[magic], 1024, count) if magic in _LLMC_DTYPES else None
 
 
-def load(place: Path, spec: str | None) -> Corpus:
+def _sample(path: Path) -> np.ndarray:
+    """Bytes from all over a file, in whole ids of any width."""
+    size = path.stat().st_size // 8 * 8
+    step = max(1 << 14, size // 16 // 8 * 8)
+    blocks = [np.fromfile(path, np.uint8, min(1 << 14, size - at), offset=at) for at in range(0, size, step)]
+    return np.concatenate([np.empty(0, np.uint8), *blocks])
+
+
+def _dtype_of(path: Path, vocab_size: int) -> str | None:
+    """Of bare ids, if there are enough to tell. Read too narrow, they have zeros between; too wide, they are huge."""
+    sample = _sample(path)
+    if len(sample) < _ENOUGH:
+        return None
+    remedy = "Save the ids with numpy.save, as a .npy file, which records their type."
+    for floats in sample.view("<f4"), sample.view("<f8"):
+        if np.isfinite(floats).all() and 1 < floats.max() < 1 << 20 and (floats == floats.round()).all():
+            raise UserError(f"{path} holds its ids as {floats.dtype}. Convert them to integers. {remedy}")
+    limit = vocab_size if sample.view("<u2").max() < 16 else max(vocab_size, 1 << 20)  # it may be another tokenizer's
+    for dtype in "<i8", ">i8", "<i4", ">i4":
+        if -256 < sample.view(dtype).min() < sample.view(dtype).max() < limit:
+            return dtype
+    if sample.max() < 128 and sample[::2].any() and sample[1::2].any():
+        raise UserError(f"{path} holds text, or ids of one byte. Name the text itself as --data. Or: {remedy}")
+    little, big = sample.view("<u2"), sample.view(">u2")
+    if len(np.unique(little)) > 2 and not (little[::2].any() and little[1::2].any()):
+        raise UserError(f"{path}: as 16-bit ids, every other one is 0, and no wider integers fit. {remedy}")
+    if little.max() >= vocab_size:
+        return ">u2" if big.max() < vocab_size else None
+    if len(np.unique(little)) > 2 and 2 * big.mean() < little.mean():  # tokenizers give common tokens small ids
+        raise UserError(f"{path} looks big-endian, but its ids are valid in both byte orders. {remedy}")
+    return "<u2"
+
+
+def _describe(paths: list[Path], vocab_size: int, inspect: bool) -> list[TokenFile]:
+    declared = {path: _declared(path) for path in paths}
+    dtypes = {path: _dtype_of(path, vocab_size) for path in paths if inspect and not declared[path]}
+    usual = next(filter(None, dtypes.values()), folder.dtype_for(vocab_size).str)
+    files = []
+    for path in paths:
+        size, dtype = path.stat().st_size, dtypes.get(path) or usual
+        file = declared[path] or TokenFile(path, dtype, 0, size // np.dtype(dtype).itemsize)
+        if not file.length or size != file.offset + file.length * np.dtype(file.dtype).itemsize:
+            raise UserError(f"{path} is empty or cut short: {size:,} bytes for {file.length:,} tokens. Copy it again.")
+        files.append(file)
+    return files
+
+
+def load(place: Path, spec: str | None, inspect: bool) -> Corpus:
+    """Without `inspect`, bare ids are as wide as the vocabulary needs, as runs before the third reader took them."""
     names = _names(place)
     if not (names.train and names.val):
-        raise UserError(f"{place} needs both train.bin and val.bin, or shards with those words in their names.")
+        raise UserError(
+            f"{place} needs both train.bin and val.bin, or .bin or .npy shards with those words in their names."
+        )
     if not spec:
         characters = place.resolve() / "meta.pkl"
         spec = str(characters) if characters.exists() else "gpt2"
     vocab_size = 50257 if spec == "gpt2" else tokenizers.load_tokenizer(spec).vocab_size  # no download just to train
-    train = [_describe(place / name, vocab_size) for name in names.train]
-    val = [_describe(place / name, vocab_size) for name in names.val]
-    return open_corpus(str(place), Splits(train, val), spec, vocab_size, val_bytes=None)
+    files = _describe([place / name for name in names.train + names.val], vocab_size, inspect)
+    splits = Splits(files[: len(names.train)], files[len(names.train) :])
+    corpus = open_corpus(str(place), splits, spec, vocab_size, val_bytes=None)
+    dtype = np.dtype(files[0].dtype)
+    return replace(corpus, notes=(f"ids     {dtype.name}{', big-endian' * (dtype.byteorder == '>')}",))

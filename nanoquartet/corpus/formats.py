@@ -1,7 +1,7 @@
 """What is in a file: rows, or one text. A format of rows is one function and one entry of ROW_FORMATS."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -78,20 +78,21 @@ def sniff(file: File, column: str | None) -> Reader | None:
     return csv_rows.read if is_header and any(is_wanted(name, column) for name in names) else None
 
 
-def read_rows(path: Path) -> Iterator[Row]:
-    """The rows of a file that must hold some. Under an unknown name, they are JSON."""
+def read_rows(path: Path, column: str, encoding: str | None = None) -> Iterator[Row]:
+    """The rows of a file that must hold some. `column` is one that they have. If nothing else tells, they are JSON."""
     file = File(path)
-    return ROW_FORMATS.get(file.suffix, json_rows.read)(file, None, None)
+    read = ROW_FORMATS.get(file.suffix) or sniff(file, column) or json_rows.read
+    return read(file, column, encoding)
 
 
-def _cut(blocks: Iterable[str]) -> Iterator[Piece]:
+def _cut(blocks: Iterable[str], unbroken: Sequence[str]) -> Iterator[Piece]:
     """One document in pieces, to bound memory. Early pieces are short, so that a small file splits well."""
     held, done = "", 0
     for block in blocks:
         long_enough = len(held) > min(done // 16, 1 << 16)
         too_long = len(held) > min(done // 8 + 1024, 1 << 18)
         gap = re.search(r"(?<=\S) ", block) if long_enough else None  # no token spans a cut before a word's space
-        if gap or too_long:
+        if gap or (too_long and not any(word in held[1 - len(word) :] + block[: len(word) - 1] for word in unbroken)):
             cut = gap.start() if gap else 0
             yield Piece(held + block[:cut], False)
             done += len(held)
@@ -103,12 +104,12 @@ def _cut(blocks: Iterable[str]) -> Iterator[Piece]:
 
 
 def read_file(
-    file: File, rows: Reader | None, column: str | None, encoding: str | None, whole: bool
+    file: File, rows: Reader | None, column: str | None, encoding: str | None, whole: bool, unbroken: Sequence[str] = ()
 ) -> Iterator[Piece]:
-    """A row is a document, and so is a file with no `rows`. That one comes in pieces, unless `whole`."""
+    """A row is a document, and so is a file with no `rows`. Unless `whole`, it is cut, but not inside `unbroken`."""
     if rows:
         yield from documents(rows(file, column, encoding), column)
     elif not whole:
-        yield from _cut(read_text(file, encoding))
+        yield from _cut(read_text(file, encoding), unbroken)
     elif text := "".join(read_text(file, encoding)):
         yield Piece(text, True)

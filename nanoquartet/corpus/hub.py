@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
+from nanoquartet import cache
+from nanoquartet.corpus import marks
 from nanoquartet.corpus.columns import Piece, Row, documents
 from nanoquartet.corpus.selection import Splits
 from nanoquartet.corpus.sources import Shard
-from nanoquartet.errors import UserError, explain
+from nanoquartet.errors import UserError, explain, say_once
 
 NETWORK_SECONDS = 15
 
@@ -45,14 +48,37 @@ def shards(source: str, column: str | None, revision: str | None) -> tuple[Split
     return Splits(readers("train"), readers("validation")), revision
 
 
-def tokenizer_file(name: str) -> str:
-    """The path of a model's tokenizer.json, downloaded unless the Hub's cache has it."""
-    from huggingface_hub import constants, hf_hub_download, model_info, try_to_load_from_cache
+def _listing(folder: Path) -> Path:
+    """Where we note which files a commit has, so that a later call knows with no network that its cache is whole."""
+    return cache.folder("models") / f"{folder.parents[1].name}-{folder.name}.files"
 
-    if isinstance(cached := try_to_load_from_cache(name, "tokenizer.json"), str):
+
+def fetch(name: str, files: list[str]) -> Path:
+    """The folder in the Hub's cache that has a model's first file, and those of the others that exist."""
+    from huggingface_hub import hf_hub_download, model_info, try_to_load_from_cache
+
+    first = try_to_load_from_cache(name, files[0])
+    cached = Path(first).parent if isinstance(first, str) else None
+    if cached and _listing(cached).exists():
+        listed = _listing(cached).read_text(encoding="utf-8").splitlines()
+        if listed and all((cached / file).exists() for file in files if file in listed):
+            return cached
+    try:
+        listed = [file.rfilename for file in model_info(name, timeout=NETWORK_SECONDS).siblings or []]
+    except Exception:
+        if not cached:
+            raise
+        say_once(f"note: the Hub cannot be reached, so {name} has only the files that are in its cache")
         return cached
+    folder = Path(hf_hub_download(name, files[0])).parent
+    for file in set(files[1:]).intersection(listed):
+        hf_hub_download(name, file)
+    _listing(folder).parent.mkdir(parents=True, exist_ok=True)
+    _listing(folder).write_text("\n".join(listed), encoding="utf-8")
+    return folder
+
+
+def tokenizer_folder(name: str) -> Path:
     remedy = "Check the name, the network and `hf auth login`, or download that file elsewhere and pass its path."
     with explain(f"cannot load the tokenizer.json of {name} from the Hugging Face Hub", remedy):
-        if not constants.HF_HUB_OFFLINE:  # one quick request first, as above
-            model_info(name, timeout=NETWORK_SECONDS, expand=["sha"])
-        return hf_hub_download(name, "tokenizer.json")
+        return fetch(name, ["tokenizer.json", "config.json", *marks.COMPANIONS])

@@ -60,6 +60,23 @@ class _Window:
             return value
 
 
+def _table(value: dict[str, Any]) -> list[dict[str, Any]] | None:
+    """The rows of an object that is a whole table, in the forms of pandas' to_json."""
+    rows = {type(row) for row in value["data"]} if isinstance(value.get("data"), list) else None
+    if rows == {list} and {"columns", "data"} <= value.keys() <= {"columns", "index", "data"}:
+        return [dict(zip(value["columns"], cells)) for cells in value["data"]]
+    if rows == {dict} and value.keys() == {"schema", "data"}:
+        return value["data"]
+    if not value or not all(isinstance(each, dict) and each for each in value.values()):
+        return None
+    if all(map(str.isdigit, value)):
+        return list(value.values())
+    index = next(iter(value.values()))
+    if all(map(str.isdigit, index)):
+        return [{name: cells.get(row) for name, cells in value.items()} for row in index]
+    return None
+
+
 def read(file: File, column: str | None, encoding: str | None) -> Iterator[Row]:
     window = _Window(file, encoding)
     in_array = False
@@ -70,7 +87,9 @@ def read(file: File, column: str | None, encoding: str | None) -> Iterator[Row]:
             continue
         place = window.place
         value = window.decode()
-        if isinstance(value, dict):
+        if isinstance(value, dict) and not in_array and (table := _table(value)) and not window.next_character():
+            yield from (Row(f"{file}, row {number}", fields) for number, fields in enumerate(table, 1))
+        elif isinstance(value, dict):
             yield Row(place, value)
         elif isinstance(value, str | None):
             yield Row(place, {column or "text": value})

@@ -22,23 +22,24 @@ def _open_folder(source: str, place: Path, meta: folder.Meta, spec: str | None) 
     corpus = open_corpus(
         source, Splits([train], [val]), spec or meta["tokenizer"], meta["vocab_size"], meta["val_bytes"]
     )
-    return replace(corpus, notes=tuple(meta.get("notes", ())))
+    corpus = replace(corpus, special_tokens=meta.get("recipe", {}).get("special_tokens", False))
+    return replace(corpus, notes=tuple(meta.get("notes", ())), columns=tuple(meta.get("columns", ())))
 
 
 def _token_folder(source: Source) -> Path | None:
-    """The folder of token files that a source names, itself or by its .bin files. None for text."""
+    """The folder of token files that a source names, itself or by its files. None for text."""
     names = sources.parts(source)
-    places = {Path(name).parent if name.endswith(".bin") else Path(name) for name in names}
+    places = {Path(name).parent if name.endswith(foreign.ENDINGS) else Path(name) for name in names}
     if len(places) != 1 or names[0] in sources.BUILT_IN:
         return None
     place = places.pop()
-    return place if folder.read_meta(place) or foreign.holds_tokens(place) else None
+    return place if folder.read_meta(place) or foreign.holds_tokens(place, named=place != Path(names[0])) else None
 
 
 def load(source: Source, tokenizer: str | None, budget: int | None, default: str = "bytes", **options: Any) -> Corpus:
-    """Token files whole, or a text's first `budget` training tokens, by `tokenizer` or else `default`.
+    """Token files whole, or `budget` training tokens of a text, by `tokenizer` or else `default`.
 
-    The options are data.py's flags: out, column and encoding.
+    The options are data.py's flags: out, column, encoding and special_tokens.
     """
     spec = tokenizers.absolute(tokenizer) if tokenizer else None
     name = sources.label(source)
@@ -50,4 +51,6 @@ def load(source: Source, tokenizer: str | None, budget: int | None, default: str
             raise UserError(f"{name} holds tokens already. Pass it to train.py as --data.")
         else:
             meta = folder.read_meta(place)
-        return _open_folder(name, place, meta, spec) if meta else foreign.load(place, spec)
+        return (
+            _open_folder(name, place, meta, spec) if meta else foreign.load(place, spec, options.get("reader", 3) > 2)
+        )

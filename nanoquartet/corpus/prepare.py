@@ -1,109 +1,41 @@
-"""Tokenizes a source into a token folder, as far as a budget needs, and goes on from wherever that stopped."""
+"""Finds or fills the token folder for a source, a tokenizer and a budget."""
 
 import os
-from collections.abc import Iterator
-from functools import partial
-from multiprocessing.pool import ThreadPool
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 from filelock import FileLock
 from tqdm import tqdm
 
 from nanoquartet import cache
-from nanoquartet.corpus import first_reader, folder, hub, sources, tokenizers
-from nanoquartet.corpus.selection import Selection, Splits
-from nanoquartet.corpus.sources import Shard, Source
+from nanoquartet.corpus import first_reader, folder, hub, marks, sources, tokenizers, writing
+from nanoquartet.corpus.selection import Selection
+from nanoquartet.corpus.sources import Source
 from nanoquartet.errors import UserError
 
-READER = 2  # counts changes in the text that a file gives. A run records it; first_reader.py is number 1
-_VAL_CHARS = 1 << 22  # the most text held out for validation
-_BATCH_CHARS = 1 << 22  # tokenized between two saves
+READER = 3  # a run records it. 1 is first_reader.py, and 2 read every source from its start
+_SMALL = 1 << 16  # characters. A shorter source is read in order: its stretches would not fill a window
 
 
-class _Read(NamedTuple):
-    """A piece of text, and the position after it."""
-
-    text: str
-    ends_document: bool
-    column: str | None
-    position: list[int]  # [shard, pieces read from that shard]
-
-
-def _stream(shards: list[Shard], position: list[int]) -> Iterator[_Read]:
-    first, done = position
-    for index in range(first, len(shards)):
-        for count, piece in enumerate(shards[index](), 1):
-            if index > first or count > done:
-                yield _Read(piece.text, piece.ends_document, piece.column, [index, count])
-
-
-def _take(pieces: Iterator[_Read], chars: float) -> Iterator[_Read]:
-    while chars > 0 and (piece := next(pieces, None)):
-        chars -= len(piece.text)
-        yield piece
-
-
-def _hold_out(shards: Splits[Shard]) -> tuple[list[_Read], list[int]]:
-    """The validation text, and the position at which the training text starts."""
-    if shards.val:
-        return list(_take(_stream(shards.val, [0, 0]), _VAL_CHARS)), [0, 0]
-    # With no split of its own, a source gives up its first tenth, whatever the budget and the tokenizer.
-    start = _take(_stream(shards.train, [0, 0]), 10 * _VAL_CHARS)
-    tenth = sum(len(piece.text) for piece in start) / 10
-    held_out = list(_take(_stream(shards.train, [0, 0]), tenth))
-    return held_out, held_out[-1].position if held_out else [0, 0]
-
-
-def _encode(tokenizer: tokenizers.Tokenizer, piece: _Read) -> bytes:
-    ids = tokenizer.encode(piece.text.encode(errors="replace").decode())  # JSON can hold half a surrogate pair
-    if piece.ends_document and tokenizer.eot is not None:
-        ids.append(tokenizer.eot)
-    elif piece.ends_document and not piece.text.endswith("\n"):
-        ids += tokenizer.encode("\n")
-    return np.array(ids, folder.dtype_for(tokenizer.vocab_size)).tobytes()
-
-
-def _shards(found: Selection | None, column: str | None, meta: folder.Meta) -> Splits[Shard]:
+def _tokenize(found: Selection | None, column: str | None, meta: folder.Meta, budget: float, place: Path) -> None:
+    recipe = meta["recipe"]
+    tokenizer = tokenizers.load_tokenizer(meta["tokenizer"]).reading(recipe.get("special_tokens", False))
+    if "marks" not in recipe and meta["tokenizer"].endswith(".json"):  # as the folder began, whatever is declared now
+        tokenizer = replace(tokenizer, bos=None, eot=marks.usual_end(marks.load(meta["tokenizer"])))
     if found:
-        return sources.shards(found, column, meta["recipe"]["encoding"], whole=meta["source"] == "stdlib")
-    shards, meta["revision"] = hub.shards(meta["source"], column, meta.get("revision"))
-    return shards
-
-
-def _tokenize(found: Selection | None, column: str | None, meta: folder.Meta, budget: float, out: Path) -> None:
-    """Continue from meta["position"] until train.bin holds `budget` tokens or the source ends."""
-    tokenizer = tokenizers.load_tokenizer(meta["tokenizer"])
-    dtype = folder.dtype_for(tokenizer.vocab_size)
-    shards = _shards(found, column, meta)
-    written = meta["written"]
-
-    def append(split: str, pieces: list[_Read], **progress: Any) -> None:
-        with ThreadPool() as pool:  # tiktoken and `tokenizers` release the GIL
-            chunks = pool.map(partial(_encode, tokenizer), pieces)
-        folder.write(out / f"{split}.bin", written[split] * dtype.itemsize, chunks)
-        written[split] += sum(map(len, chunks)) // dtype.itemsize
-        columns = {piece.column for piece in pieces if piece.column is not None}
-        meta.update(progress, columns=sorted(columns.union(meta.get("columns", []))))
-        folder.save_meta(out, meta)
-
-    if not written["val"]:
-        held_out, position = _hold_out(shards)
-        if not held_out or not next(_stream(shards.train, position), None):
-            purpose = "to give training and validation text"
-            raise UserError(f"{meta['source']} is empty or too short {purpose}. Add more text.")
-        folder.save_meta(out, meta)  # first, so that no .bin is ever taken for a finished one
-        size = sum(len(piece.text.encode(errors="replace")) for piece in held_out)
-        append("val", held_out, position=position, val_bytes=size, vocab_size=tokenizer.vocab_size, dtype=dtype.str)
-
-    pieces = _stream(shards.train, meta["position"])
-    with tqdm(desc="tokenizing", total=budget, initial=written["train"], unit="tok", unit_scale=True) as bar:
-        while written["train"] < budget and meta["position"]:
-            chars = min(_BATCH_CHARS, 4 * (budget - written["train"]))
-            batch = list(_take(pieces, chars))
-            append("train", batch, position=batch[-1].position if batch else None)  # None: the source has ended
-            bar.update(min(written["train"], budget) - bar.n)
+        unbroken = tokenizer.control if recipe.get("special_tokens") else ()
+        shards = sources.shards(found, column, recipe["encoding"], meta["source"] == "stdlib", unbroken)
+    else:
+        shards, meta["revision"] = hub.shards(meta["source"], column, meta.get("revision"))
+        meta["shards"] = len(shards.train)
+    with tqdm(desc="tokenizing", total=budget, initial=meta["written"]["train"], unit="tok", unit_scale=True) as bar:
+        writer = writing.Writer(place, meta, tokenizer, bar)
+        if found and "spread" in recipe:
+            while not writing.from_all_over(writer, shards, found, budget):
+                writer.start_again(aim=meta.get("aim", 1) * max(1.05, budget / writer.tokens["train"]))
+        else:
+            writing.in_order(writer, shards, budget)
 
 
 def _find(source: Source, column: str | None, reader: int) -> Selection | None:
@@ -120,7 +52,7 @@ def _recipe(name: str, found: Selection | None, spec: str, column: str | None, e
     """All that decides the tokens. Where they are those of the first reader, so is the recipe."""
     entries = found.train + found.val if found else []
     stamps = [(str(entry.file), entry.size, entry.file.path.stat().st_mtime_ns) for entry in entries]
-    recipe = {
+    recipe: dict[str, Any] = {
         "source": sources.digest(stamps or name),
         "tokenizer": tokenizers.identity(spec),
         "column": column or "text",
@@ -128,6 +60,8 @@ def _recipe(name: str, found: Selection | None, spec: str, column: str | None, e
     }
     if tables := [entry.name for entry in entries if entry.rows is not first_reader.rows_of(entry.file)]:
         recipe["tables"] = sources.digest(tables)
+    if declared := marks.declared(spec):
+        recipe["marks"] = [declared["bos"], declared["eot"]]
     return recipe
 
 
@@ -138,6 +72,33 @@ def _check_encoding(name: str) -> None:
         raise UserError(f"unknown encoding {name!r}. Use a name like utf-8, cp1252, utf-16-le or shift_jis.") from None
 
 
+def _meta_to_go_on_with(place: Path, recipe: dict[str, Any]) -> folder.Meta:
+    """A folder goes on in the way that it began. But a sample that is too small for the budget is drawn anew."""
+    meta = folder.read_meta(place)
+    own = meta.get("recipe", {})
+    ignored = {"spread": None} if "marks" in own else {"spread": None, "marks": None}
+    occupied = any(place.glob("*.bin")) or (place / "meta.json").exists()
+    if occupied and own | ignored != recipe | ignored:
+        raise UserError(f"{place} holds tokens of other text or settings. Choose another --out, or delete it.")
+    too_small = float(own.get("spread", "inf")) < float(recipe.get("spread", 0))
+    return folder.new_meta(recipe) if too_small or not meta else meta
+
+
+def _notes(found: Selection | None, column: str | None, meta: folder.Meta) -> list[str]:
+    if meta["source"] == "stdlib":
+        return []
+    notes = sources.notes(found, meta.get("columns", []))
+    if column and found and not any(entry.rows for entry in found.train):
+        notes.append(f"note    --column {column} has no effect: these files were read as plain text")
+    if not found and meta["position"]:
+        shards = f"its first {meta['position'][0] + 1:,} of {meta.get('shards', 'its')} shards at most"
+        notes.append(f"note    a stream is read from its start: this is from {shards}. Download it to draw from all")
+    if meta.get("control") and not meta["recipe"].get("special_tokens"):
+        seen = ", ".join(meta["control"][:4])
+        notes.append(f"note    the text has {seen}, read as plain text. --special-tokens reads each as its token")
+    return notes
+
+
 def prepare(
     source: Source,
     spec: str,
@@ -145,6 +106,7 @@ def prepare(
     out: Path | None = None,
     column: str | None = None,
     encoding: str | None = None,
+    special_tokens: bool = False,
     reader: int = READER,
 ) -> tuple[Path, folder.Meta]:
     """Tokenize a source into `out` or the cache, as far as the budget needs and no earlier call has."""
@@ -154,24 +116,23 @@ def prepare(
     name = sources.label(source)
     found = _find(source, column, reader)
     recipe = _recipe(name, found, spec, column, encoding)
+    if special_tokens:
+        recipe["special_tokens"] = True
     key = [folder.FORMAT, recipe]
     if reader > 1 and found and name != "stdlib":  # the first reader may have cached a file that is now refused
         key += [reader, column]
+        if reader > 2 and writing.length_up_to(sources.shards(found, column, encoding).train, _SMALL) >= _SMALL:
+            recipe["spread"] = str(budget)
     place = out or cache.folder("data") / sources.digest(key)
     place.mkdir(parents=True, exist_ok=True)
     with FileLock(place / ".lock"):  # one process prepares; the others wait here, then find nothing left to do
-        meta = folder.read_meta(place)
-        occupied = any(place.glob("*.bin")) or (place / "meta.json").exists()
-        if occupied and meta.get("recipe") != recipe:
-            raise UserError(f"{place} holds tokens of other text or settings. Choose another --out, or delete it.")
-        meta = meta or folder.new_meta(recipe)
+        meta = _meta_to_go_on_with(place, recipe)
+        budget = float(meta["recipe"].get("spread", budget))  # a part of a sample would be its first stretches
         meta.update(source=name, tokenizer=spec, tokens=None)  # None marks the folder unfinished
-        if meta["written"]["train"] < budget and meta["position"]:
+        if meta["position"] and (meta["written"]["train"] < budget or "spread" in meta["recipe"]):
             _tokenize(found, column, meta, budget, place)
-        meta["tokens"] = meta["written"] | {"train": min(budget, meta["written"]["train"])}
-        meta["notes"] = sources.notes(None if name == "stdlib" else found, meta.get("columns", []))
-        if column and found and not any(entry.rows for entry in found.train):
-            meta["notes"].append(f"note    --column {column} has no effect: these files were read as plain text")
+        meta["tokens"] = meta["written"] | {"train": int(min(budget, meta["written"]["train"]))}
+        meta["notes"] = _notes(found, column, meta)
         if out:
             folder.save_meta(place, meta)
     return place, meta

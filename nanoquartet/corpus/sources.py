@@ -164,11 +164,13 @@ def find(source: Source, column: str | None) -> Selection:
     return found
 
 
-def shards(found: Selection, column: str | None, encoding: str | None, whole: bool) -> Splits[Shard]:
+def shards(
+    found: Selection, column: str | None, encoding: str | None, whole: bool = False, unbroken: Sequence[str] = ()
+) -> Splits[Shard]:
     """A shard for each file. Only a source with a split of its own has any for validation."""
 
     def read(entries: list[Entry]) -> list[Shard]:
-        return [partial(formats.read_file, entry.file, entry.rows, column, encoding, whole) for entry in entries]
+        return [partial(formats.read_file, e.file, e.rows, column, encoding, whole, unbroken) for e in entries]
 
     return Splits(read(found.train), read(found.val))
 

@@ -5,20 +5,20 @@ import os
 import pickle
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import tiktoken
 
-from nanoquartet.corpus import files, hub, sources
+from nanoquartet.corpus import hub, marks, sources
 from nanoquartet.errors import UserError, explain
 
 _FILES = (".json", ".pkl")
 _BUILT_IN = re.compile(r"bytes|gpt2|[a-z]+\d+k_[a-z]+", re.I)  # ours and tiktoken's, such as cl100k_base
 _CONVERT = "transformers writes one: AutoTokenizer.from_pretrained(MODEL).save_pretrained(FOLDER)."
-_END_TOKENS = ("<|endoftext|>", "<|end_of_text|>", "<eos>", "</s>")
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,23 @@ class Tokenizer:
     encode: Callable[[str], list[int]]  # never gives a special token: "<|endoftext|>" in a text stays text
     decode: Callable[[list[int]], str]
     eot: int | None = None  # the token after each document
+    bos: int | None = None  # the token before each, if the model expects one
+    other_stops: tuple[int, ...] = ()  # a chat model also stops at the end of its turn
+    control: tuple[str, ...] = ()  # the special tokens' names
+    encode_special: Callable[[str], list[int]] | None = None  # gives the token for such a name
+
+    @property
+    def stops(self) -> tuple[int, ...]:
+        return self.other_stops if self.eot is None else (self.eot, *self.other_stops)
+
+    def reading(self, special_tokens: bool) -> "Tokenizer":
+        """As --special-tokens asks."""
+        return replace(self, encode=self.encode_special) if special_tokens and self.encode_special else self
+
+    def begin(self, text: str) -> list[int]:
+        """The tokens of a text that is the first thing that the model sees."""
+        ids = self.encode(text)
+        return ids if self.bos is None or ids[:1] == [self.bos] else [self.bos, *ids]
 
 
 def _bytes() -> Tokenizer:
@@ -54,20 +71,24 @@ def _characters(path: str) -> Tokenizer:
 
 def _hugging_face(path: str) -> Tokenizer:
     """From a tokenizer.json."""
-    with explain(f"cannot load {path}", "It needs a valid file and: pip install tokenizers"):
-        import tokenizers
+    loaded, as_text = marks.load(path), marks.load(path)
+    as_text.encode_special_tokens = True
 
-        loaded = tokenizers.Tokenizer.from_str("".join(files.read_text(Path(path))))
-    loaded.no_truncation()
-    loaded.no_padding()
-    loaded.encode_special_tokens = True  # as ordinary text
-    vocab = loaded.get_vocab()
-    eot = next((vocab[token] for token in _END_TOKENS if token in vocab), None)
+    def encode(tokenizer: Any, text: str) -> list[int]:
+        return tokenizer.encode_batch([text], add_special_tokens=False)[0].ids  # unlike encode, it releases the GIL
 
-    def encode(text: str) -> list[int]:
-        return loaded.encode_batch([text], add_special_tokens=False)[0].ids  # unlike encode, it releases the GIL
-
-    return Tokenizer(path, max(vocab.values()) + 1, encode, loaded.decode, eot)
+    found = marks.declared(path) or marks.Marks(bos=None, eot=marks.usual_end(loaded), stops=[])
+    return Tokenizer(
+        name=path,
+        vocab_size=max(loaded.get_vocab().values()) + 1,
+        encode=partial(encode, as_text),
+        decode=loaded.decode,
+        eot=found["eot"],
+        bos=found["bos"],
+        other_stops=tuple(found["stops"][1:]),
+        control=tuple(token.content for token in loaded.get_added_tokens_decoder().values() if token.special),
+        encode_special=partial(encode, loaded),
+    )
 
 
 def _tiktoken(name: str) -> Tokenizer:
@@ -87,7 +108,9 @@ def _tiktoken(name: str) -> Tokenizer:
             half = len(ids) // 2
             return decode(ids[:half]) + decode(ids[half:]) if half else "\ufffd"
 
-    return Tokenizer(name, encoding.n_vocab, encoding.encode_ordinary, decode, encoding.eot_token)
+    plain = Tokenizer(name, encoding.n_vocab, encoding.encode_ordinary, decode, encoding.eot_token)
+    special = partial(encoding.encode, allowed_special="all")
+    return replace(plain, control=tuple(encoding.special_tokens_set), encode_special=special)
 
 
 def load_tokenizer(spec: str) -> Tokenizer:
@@ -112,7 +135,7 @@ def absolute(spec: str) -> str:
         if not os.path.exists(path):
             raise UserError(f"{spec} has no tokenizer.json. {_CONVERT}")
     elif not path.endswith((*_FILES, ".model")) and sources.is_on_hub(path):
-        path = hub.tokenizer_file(path)
+        path = str(hub.tokenizer_folder(path) / "tokenizer.json")
     elif not path.endswith(_FILES) and (os.path.exists(path) or os.sep in path):
         raise UserError(f"the tokenizer {spec} is no tokenizer.json, and no folder with one. {_CONVERT}")
     return os.path.abspath(path) if path.endswith(_FILES) else spec

@@ -45,10 +45,14 @@ class Tokens:
             index = self._starts.searchsorted(start, "right") - 1
             file = self._files[index]
             at = start - self._starts[index]
-            ids = self._map(file)[at : at + stop - start]
-            if ids.max() >= self._vocab_size:
-                cause = f"token {at + ids.argmax():,}: id {ids.max()} is beyond the vocabulary of {self._vocab_size:,}"
-                raise UserError(f"{file.path}, {cause}. Name the tokenizer that wrote it with --tokenizer.")
+            ids = self._map(file)[at : at + stop - start].astype(np.int64)
+            if not 0 <= ids.min() <= ids.max() < self._vocab_size:
+                worst = ids.argmin() if ids.min() < 0 else ids.argmax()
+                cause = f"token {at + worst:,}: id {ids[worst]} is beyond the vocabulary of {self._vocab_size:,}"
+                remedy = (
+                    "Remove the padding." if ids[worst] < 0 else "Name the tokenizer that wrote it with --tokenizer."
+                )
+                raise UserError(f"{file.path}, {cause}. {remedy}")
             parts.append(ids)
             start += len(ids)
         return np.concatenate(parts)[::step]
@@ -63,6 +67,8 @@ class Corpus:
     fingerprint: str  # of the tokens, so the same for a copy of the data
     bytes_per_token: float | None  # of the validation text
     notes: tuple[str, ...] = ()  # lines that say which files and column were read, and what was skipped
+    columns: tuple[str, ...] = ()  # that the text came from
+    special_tokens: bool = False  # whether it was read with them
 
 
 def _fingerprint(train: Tokens, val: Tokens) -> str:

@@ -1,6 +1,7 @@
 """Models in Hugging Face's format, in and out. It takes the `hf` extra.
 
 llama.py       a Llama's sizes and weights, under our names and under transformers'
+plain.py       the Llama that transformers runs, to hold an export against
 reading.py     a model from a folder or the Hub; gguf.py makes such a folder from a GGUF file
 writing.py     a new folder, whole or not at all; advice.py has its model card
 tokenizer.py   our tokenizers as a tokenizer.json

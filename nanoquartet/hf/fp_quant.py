@@ -1,15 +1,18 @@
-"""The layout of FP-Quant, the Quartet authors' format, which transformers and vLLM serve with QuTLASS's kernels.
+"""The layout of FP-Quant, the Quartet authors' format, which transformers serves with QuTLASS's kernels.
 
 A layer of [N, K] weights has `qweight`, uint8 [N, K/2], with two codes a byte and the first in the low half; `scales`,
 uint8 [N, K/32], where e stands for 2^(e - 127); the rotation; and a global scale that divides each operand.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from nanoquartet.errors import UserError
+from nanoquartet.layers.choosing import kept_layers
+from nanoquartet.records import RunConfig
 
 
 class Method(NamedTuple):
@@ -20,17 +23,29 @@ class Method(NamedTuple):
 # The server quantizes the activations itself, so it must have the run's rule. Our rtn's 4/3 is their 4 over 3.
 METHODS = {"quest": Method("quest", 1.0), "rtn": Method("abs_max", 3.0)}
 _MAGNITUDES = torch.tensor([0, 0.5, 1, 1.5, 2, 3, 4, 6], device="cpu")
-_FUSED_BY_VLLM = {"q_proj": "qkv_proj", "gate_proj": "gate_up_proj"}
+_FUSED_BY_VLLM = {"q_proj": "qkv_proj", "gate_proj": "gate_up_proj"}  # for its releases that read this format
 
 
-def check(run: dict[str, Any], shape: Any) -> None:
+def obstacle(run: RunConfig, shape: Any) -> str:
+    """Why this format cannot hold a run, or an empty text. QuTLASS's GEMM takes its inputs 128 at a time."""
+    causes = []
     if run["linear"] or run["fwd"] not in METHODS:
         trained = f"--linear {run['linear']}" if run["linear"] else f"--fwd {run['fwd']}"
-        remedy = "Use --format hf, or first train on with --init-from RUN --fwd quest."
-        raise UserError(f"fp-quant can express --fwd {' and '.join(METHODS)}, but this run has {trained}. {remedy}")
-    if shape.n_embd % 32 or shape.n_hidden % 32:
-        sizes = f"this run's widths are {shape.n_embd} and {shape.n_hidden}"
-        raise UserError(f"fp-quant takes whole groups of 32, but {sizes}. Use --format hf.")
+        causes.append(f"--fwd {' or '.join(METHODS)}, not {trained}")
+    inputs = {"qkv": shape.n_embd, "out": shape.n_embd, "gate_up": shape.n_embd, "down": shape.n_hidden}
+    odd = [layer for layer, width in inputs.items() if width % 128]
+    if not set(kept_layers(odd, shape.n_layer)) <= set(kept_layers(shape.keep_bf16, shape.n_layer)):
+        widths = f"widths that are multiples of 128, not {shape.n_embd} and {shape.n_hidden}"
+        causes.append(f"{widths}, or else --keep-bf16 {' '.join(odd)}")
+    return f"fp-quant needs {'; and '.join(causes)}" if causes else ""
+
+
+def check(run: RunConfig, shape: Any, describe: Callable[[str, str], str]) -> None:
+    """`describe` is quartet.describe."""
+    if cause := obstacle(run, shape):
+        raise UserError(f"{cause}. Use --format hf, or first train on with --init-from RUN and such flags.")
+    if any(f"{step} runs in plain torch" in describe(run["fwd"], run["fwd"]) for step in (run["fwd"], "gemm")):
+        raise UserError(f"quartet.py's {run['fwd']} has been edited, and a server has the original. Use --format hf.")
 
 
 def layer(codes: Tensor, scales: Tensor, rotation: Tensor, fwd: str) -> dict[str, Tensor]:

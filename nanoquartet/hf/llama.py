@@ -8,7 +8,9 @@ from typing import Any
 from torch import Tensor
 
 from nanoquartet.errors import UserError
+from nanoquartet.hf.advice import TRAINER
 from nanoquartet.layers.choosing import kept_layers
+from nanoquartet.records import RunConfig
 
 _SIZES = {
     "n_layer": "num_hidden_layers",
@@ -29,7 +31,8 @@ _DEFAULTS = {  # transformers' own, for a config that leaves them out
     "rms_norm_eps": 1e-6,
     "rope_theta": 10_000,
 }
-_FIXED = {"model_type": "llama", "hidden_act": "silu", "attention_bias": False, "mlp_bias": False}
+_MISTRAL_DEFAULTS = {"num_key_value_heads": 8, "max_position_embeddings": 131_072, "sliding_window": 4096}
+_FIXED = {"hidden_act": "silu", "attention_bias": False, "mlp_bias": False}
 
 _OUTSIDE_BLOCKS = {"embed": "model.embed_tokens", "norm": "model.norm", "head": "lm_head"}
 _IN_A_BLOCK = {  # we stack several of their matrices into one
@@ -47,8 +50,7 @@ _IN_A_BLOCK = {  # we stack several of their matrices into one
 def _refuse_differences(config: dict[str, Any], ours: dict[str, Any], source: str) -> None:
     found = [f"{name} {config[name]!r}" for name in ours if config.get(name) not in (None, ours[name])]
     if found:
-        remedy = "Use a plain Llama, or train it in transformers after quartet.convert(model)."
-        raise UserError(f"{source} has {' and '.join(found)}, which model.py cannot represent. {remedy}")
+        raise UserError(f"{source} has {' and '.join(found)}, which model.py cannot represent. {TRAINER}")
 
 
 def _checked(name: str, value: Any) -> Any:
@@ -68,29 +70,70 @@ def _checked(name: str, value: Any) -> Any:
     return int(value)
 
 
+def window(config: dict[str, Any]) -> float:
+    """Up to this many tokens, a Mistral is a Llama."""
+    is_mistral = config.get("model_type") == "mistral"
+    return (is_mistral and (_MISTRAL_DEFAULTS | config)["sliding_window"]) or math.inf
+
+
+def _llama3_stretch(rope: dict[str, Any], base: float, head_dim: int) -> list[float]:
+    """A pair of channels that turns often within the first context keeps its wavelength. A slow one gets `factor`."""
+    names = "factor", "low_freq_factor", "high_freq_factor", "original_max_position_embeddings"
+    factor, slow, fast, context = (float(rope[name]) for name in names)
+    stretch = []
+    for channel in range(0, head_dim, 2):
+        turns = context * base ** -(channel / head_dim) / (2 * math.pi)
+        kept = float(turns >= fast) if slow == fast else min(1, max(0, (turns - slow) / (fast - slow)))
+        stretch.append(1 / (kept + (1 - kept) / factor))
+    return stretch
+
+
 def read_sizes(config: dict[str, Any], source: str) -> dict[str, Any]:
     """The fields of model.py's Config, from a config.json."""
-    _refuse_differences(config, {"model_type": "llama"}, source)
+    if config.get("model_type") == "mistral":
+        config = _MISTRAL_DEFAULTS | config
+    else:
+        _refuse_differences(config, {"model_type": "llama"}, source)
     if "quantization_config" in config:
         raise UserError(f"{source} has a quantization_config, and training needs whole weights. Use its original.")
     rope = config.get("rope_scaling") or config.get("rope_parameters") or {}  # before and since transformers 5
     config = config | rope | {"rope_type": rope.get("rope_type", rope.get("type"))}
     sizes = {ours: _checked(theirs, config.get(theirs)) for ours, theirs in _SIZES.items()}
-    plain = {"rope_type": "default", "partial_rotary_factor": 1, "head_dim": sizes["n_embd"] // sizes["n_head"]}
+    sizes["seq_len"] = int(min(sizes["seq_len"], window(config)))
+    head_dim = sizes["n_embd"] // sizes["n_head"]
+    plain = {"partial_rotary_factor": 1, "head_dim": head_dim}
+    if config["rope_type"] == "llama3":
+        sizes["rope_stretch"] = _llama3_stretch(config, sizes["rope_base"], head_dim)
+    elif config["rope_type"] == "linear":
+        sizes["rope_stretch"] = [float(config["factor"])] * (head_dim // 2)
+    else:
+        plain["rope_type"] = "default"
     _refuse_differences(config, _FIXED | plain, source)
     return sizes
 
 
-def write_sizes(shape: Any) -> dict[str, Any]:
-    """A config.json, from model.py's Config."""
-    config = {theirs: getattr(shape, ours) for ours, theirs in _SIZES.items()}
-    config |= {"num_key_value_heads": shape.kv_heads, "intermediate_size": shape.n_hidden}
-    return {"architectures": ["LlamaForCausalLM"]} | _FIXED | config | {"rope_theta": float(shape.rope_base)}
+def write_config(run: RunConfig, shape: Any, dtype: str) -> dict[str, Any]:
+    """A config.json: that of the model which the run began from, or else one for model.py's Config."""
+    config: dict[str, Any] = dict(run.get("source") or {})
+    config.pop("nanoquartet", None)
+    if not config:
+        config = {"model_type": "llama"} | _FIXED | {theirs: getattr(shape, ours) for ours, theirs in _SIZES.items()}
+        config |= {"num_key_value_heads": shape.kv_heads, "intermediate_size": shape.n_hidden}
+        config["rope_theta"] = float(shape.rope_base)
+    if shape.seq_len > read_sizes(config, "the run")["seq_len"]:
+        config["max_position_embeddings"] = shape.seq_len
+    if not config.get("architectures"):
+        config["architectures"] = [f"{config.get('model_type', 'llama').title()}ForCausalLM"]
+    return config | {"dtype": dtype, "torch_dtype": dtype}  # since and before transformers 4.56
 
 
-def notes(run: dict[str, Any]) -> dict[str, Any]:
+def notes(run: RunConfig) -> dict[str, Any]:
     """What config.json keeps of a run, for --init-from. A tokenizer's file is in the folder, and needs no name."""
-    kept = {"fwd": run["fwd"], "bwd": run["bwd"], "keep_bf16": run.get("keep_bf16")}
+    kept: dict[str, Any] = {
+        name: run.get(name) for name in ("fwd", "bwd", "keep_bf16", "special_tokens") if name in run
+    }
+    if run["linear"]:  # its weights are written as those of plain layers
+        kept |= {"fwd": "bf16", "bwd": "bf16"}
     return kept if os.path.isabs(run["tokenizer"]) else kept | {"tokenizer": run["tokenizer"]}
 
 
@@ -131,11 +174,16 @@ def split_weights(weights: dict[str, Tensor], shape: Any) -> dict[str, Tensor]:
     """Their state dict, from ours. The head loses its padding."""
     known = {f"{ours}.weight" for ours in ["head", *our_layers(shape)]}
     if others := weights.keys() - known:
-        remedy = "First train on with --init-from RUN --fwd quest, which leaves it out."
-        raise UserError(f"this run's layer has {min(others)}, which a Llama has no place for. {remedy}")
+        remedy = "Without your layer or your edit to model.py, train on with --init-from RUN --fwd quest."
+        raise UserError(f"this run has {min(others)}, which a Llama has no place for. {remedy}")
+    if missing := known - weights.keys():
+        raise UserError(f"this run has no {min(missing)}, which a Llama needs: model.py was edited. Use sample.py.")
     theirs: dict[str, Tensor] = {}
     for ours in our_layers(shape):
         rows = their_rows(ours, shape)
-        parts = weights[f"{ours}.weight"][: sum(rows)].split(rows)
+        weight = weights[f"{ours}.weight"]
+        if len(weight) != sum(rows) and ours != "head":
+            raise UserError(f"this run's {ours} has another size than a Llama's: model.py was edited. Use sample.py.")
+        parts = weight[: sum(rows)].split(rows)
         theirs |= {f"{name}.weight": part for name, part in zip(their_layers(ours), parts)}
     return theirs

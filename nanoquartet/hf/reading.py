@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from nanoquartet import hf
-from nanoquartet.corpus.hub import NETWORK_SECONDS
+from nanoquartet.corpus import hub, marks
 from nanoquartet.errors import UserError, explain
 from nanoquartet.hf import llama
+from nanoquartet.hf.advice import TRAINER
 
 _WEIGHTS = ("model.safetensors", "pytorch_model.bin")  # each is one file, or has an index of its shards
 
@@ -22,10 +23,10 @@ def _read_json(path: Path) -> dict[str, Any]:
 
 
 def read_config(folder: Path, source: str) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The model's sizes, and what export.py has noted about its run, if it wrote the folder."""
+    """The model's sizes, and its config.json."""
     config = _read_json(folder / "config.json")
     with explain(f"{folder / 'config.json'} lacks a size, or has a wrong one", "Download or copy it again."):
-        return llama.read_sizes(config, source), config.get("nanoquartet", {})
+        return llama.read_sizes(config, source), config
 
 
 def _weight_files(folder: Path) -> list[str]:
@@ -37,39 +38,16 @@ def _weight_files(folder: Path) -> list[str]:
     raise UserError(f"{folder} has no {' or '.join(_WEIGHTS)}. Download the model's weights too.")
 
 
-def _in_the_cache(name: str) -> Path | None:
-    """The model's folder in the Hub's cache, if all of its weights are there."""
-    from huggingface_hub import try_to_load_from_cache
-
-    config = try_to_load_from_cache(name, "config.json")
-    if not isinstance(config, str):
-        return None
-    folder = Path(config).parent
-    try:
-        return folder if all((folder / file).is_file() for file in ["tokenizer.json", *_weight_files(folder)]) else None
-    except UserError:
-        return None
-
-
 def download(name: str) -> Path:
     """The folder of a model on the Hub. Its weights come last, once its config has passed."""
-    from huggingface_hub import hf_hub_download, model_info
-
     remedy = "Check the name, the network and `hf auth login`, or download it elsewhere and pass its folder."
     with explain(f"cannot load the model {name} from the Hugging Face Hub", remedy):
-        if cached := _in_the_cache(name):
-            return cached
-        listed = [file.rfilename for file in model_info(name, timeout=NETWORK_SECONDS).siblings or []]
-        folder = Path(hf_hub_download(name, "config.json")).parent
-        read_config(folder, name)
-        if "tokenizer.json" in listed:
-            hf_hub_download(name, "tokenizer.json")
-        entries = [file for weights in _WEIGHTS for file in (weights, f"{weights}.index.json") if file in listed]
-        if entries:
-            hf_hub_download(name, entries[0])
-        for file in _weight_files(folder):
-            hf_hub_download(name, file)
-    return folder
+        read_config(hub.fetch(name, ["config.json"]), name)
+        wanted = ["config.json", "tokenizer.json", *marks.COMPANIONS]
+        for entry in (file for weights in _WEIGHTS for file in (weights, f"{weights}.index.json")):
+            if ((folder := hub.fetch(name, [*wanted, entry])) / entry).is_file():
+                break
+        return hub.fetch(name, wanted + _weight_files(folder))
 
 
 def _read_tensors(folder: Path) -> dict[str, Tensor]:
@@ -100,4 +78,4 @@ def read_weights(folder: Path, shape: Any) -> Iterator[tuple[str, Tensor]]:
             parts.append(part)
         yield f"{ours}.weight", torch.cat(parts)
     if tensors:
-        raise UserError(f"{folder} has {min(tensors)}, which model.py has no place for. Use a plain Llama.")
+        raise UserError(f"{folder} has {min(tensors)}, which model.py has no place for. {TRAINER}")

@@ -9,25 +9,14 @@ from typing import Any
 import tiktoken
 
 from nanoquartet import hf
-from nanoquartet.corpus import files, load_tokenizer
+from nanoquartet.corpus import files, load_tokenizer, marks
 
 
 @dataclass(frozen=True)
 class Converted:
-    file: bytes
-    end_token: str | None
-    end_id: int | None
-
-    def config(self, length: int) -> dict[str, Any]:
-        """As in training, a special token's name in a text stays text."""
-        return {
-            "tokenizer_class": "PreTrainedTokenizerFast",
-            "eos_token": self.end_token,
-            "split_special_tokens": True,
-            "clean_up_tokenization_spaces": False,
-            "model_input_names": ["input_ids", "attention_mask"],
-            "model_max_length": length,
-        }
+    files: dict[str, bytes]  # by name
+    bos: int | None
+    eos: int | None
 
 
 def _bytes() -> Any:
@@ -86,10 +75,13 @@ def _as_in_training(text: str) -> str:
     return json.dumps(json.loads(text) | {"post_processor": None, "truncation": None, "padding": None})
 
 
-def convert(spec: str) -> Converted:
-    end = load_tokenizer(spec).eot
+def convert(spec: str, length: int, special_tokens: bool) -> Converted:
+    """A model's own tokenizer keeps its files. Any other is set up to read a text as the run did."""
+    ours, declared = load_tokenizer(spec), marks.declared(spec)
+    end = ours.eot
     if spec.endswith(".json"):
-        text = _as_in_training("".join(files.read_text(Path(spec))))
+        text = "".join(files.read_text(Path(spec)))
+        text = text if declared else _as_in_training(text)
         built = hf.extra("tokenizers").Tokenizer.from_str(text)
     elif spec.endswith(".pkl"):
         built = _characters(spec)
@@ -100,4 +92,15 @@ def convert(spec: str) -> Converted:
     else:
         built = _from_tiktoken(tiktoken.get_encoding(spec))
         text = built.to_str()
-    return Converted(text.encode(), None if end is None else built.id_to_token(end), end)
+    config = {
+        "tokenizer_class": "PreTrainedTokenizerFast",
+        "bos_token": None if ours.bos is None else built.id_to_token(ours.bos),
+        "eos_token": None if end is None else built.id_to_token(end),
+        "split_special_tokens": not special_tokens,
+        "clean_up_tokenization_spaces": False,
+        "model_input_names": ["input_ids", "attention_mask"],
+        "model_max_length": length,
+    }
+    made = {"tokenizer.json": text.encode(), "tokenizer_config.json": json.dumps(config, indent=2).encode()}
+    own = {path.name: path.read_bytes() for path in marks.companions(Path(spec)) if declared}
+    return Converted(made | own, ours.bos, end)

@@ -46,20 +46,16 @@ def new_folder(out: Path) -> Iterator[Path]:
         shutil.rmtree(staged, ignore_errors=True)
 
 
-def _write_json(path: Path, value: dict[str, Any]) -> None:
-    path.write_text(json.dumps(value, indent=2) + "\n", encoding="utf-8")
-
-
-def write(out: Path, export: Export, tokenizer_spec: str) -> None:
+def write(out: Path, export: Export, tokenizer_spec: str, special_tokens: bool) -> None:
     safetensors = hf.extra("safetensors.torch")
-    converted = tokenizer.convert(tokenizer_spec)
-    config = export.config | {"bos_token_id": None, "eos_token_id": converted.end_id}
+    converted = tokenizer.convert(tokenizer_spec, export.config.get("max_position_embeddings", 2048), special_tokens)
+    config = {"bos_token_id": converted.bos, "eos_token_id": converted.eos} | export.config
     weights = {name: tensor.clone() for name, tensor in export.weights.items()}  # safetensors takes no views
     remedy = "Nothing was written. Free some disk space, or choose another --out."
     with explain(f"cannot write {out}", remedy), new_folder(out) as staged:
-        _write_json(staged / "config.json", config)
-        _write_json(staged / "tokenizer_config.json", converted.config(export.config["max_position_embeddings"]))
-        (staged / "tokenizer.json").write_bytes(converted.file)
+        (staged / "config.json").write_text(json.dumps(config, indent=2) + "\n", encoding="utf-8")
+        for name, content in converted.files.items():
+            (staged / name).write_bytes(content)
         (staged / "README.md").write_text(f"A Llama trained with nanoQuartet.\n\n{export.advice}\n", encoding="utf-8")
         safetensors.save_file(weights, staged / "model.safetensors", metadata={"format": "pt"})
         shutil.copymode(staged / "config.json", staged / "model.safetensors")  # it may be for its owner only

@@ -5,7 +5,7 @@ import sys
 
 import torch
 
-from nanoquartet.errors import BackendError
+from nanoquartet.errors import BackendError, say_once
 from nanoquartet.kernels import agreement, check, cpu, cuda, nvrtc
 from nanoquartet.kernels.packed import METHODS
 from nanoquartet.kernels.probe import Source
@@ -30,11 +30,6 @@ def _load_or_warn(device: torch.device) -> cpu.Kernels | cuda.Kernels | None:
     except BackendError as error:
         print(f"quartet: using the slower reference backend; {str(error).splitlines()[0]}", file=sys.stderr)
         return None
-
-
-@functools.cache
-def _say_once(line: str) -> None:
-    print(f"quartet: {line}", file=sys.stderr)
 
 
 def _differing(library: cpu.Kernels | cuda.Kernels, device: torch.device, source: Source) -> frozenset[str]:
@@ -66,7 +61,7 @@ def choose(backend: str, device: torch.device, methods: tuple[str, ...], source:
         on_purpose = f"QUARTET_TRUST_KERNELS=1 runs an edited {file}. If you edited neither, please report this"
         if backend != "auto":
             raise BackendError(f"{cause}. --backend auto or reference runs quartet.py, and {on_purpose}")
-        _say_once(f"{cause}. There quartet.py runs, in plain torch, which is slower. {on_purpose}")
+        say_once(f"quartet: {cause}. There quartet.py runs, in plain torch, which is slower. {on_purpose}")
     return library.target
 
 

@@ -1,1 +1,1 @@
-"""Under quartet.py and model.py: converting someone's model, choosing a layer, and what a model computes."""
+"""Under quartet.py and model.py: converting someone's model, choosing a layer, the sliced loss, and signatures."""

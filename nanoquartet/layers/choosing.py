@@ -51,5 +51,6 @@ def keep_unquantized(block: nn.Module, index: int, n_layer: int, words: Sequence
         if f"blocks.{index}.{name}" in kept:
             weight = block.get_parameter(f"{name}.weight")
             plain = nn.Linear(weight.size(1), weight.size(0), bias=False, device="meta")
-            plain.weight, plain.bias = weight, getattr(block.get_submodule(name), "bias", None)
+            plain.weight = weight
+            plain.register_parameter("bias", getattr(block.get_submodule(name), "bias", None))
             block.set_submodule(name, plain)

@@ -12,7 +12,27 @@ from torch import Tensor, nn
 
 from nanoquartet.layers.choosing import has_part
 
-HEAD = ("lm_head",)  # the default of `skip`. Only this very tuple may match nothing without a warning
+HEAD = ("lm_head",)  # the default of `skip`. This very tuple stands for the head, under whatever name
+
+
+def _heads(model: nn.Module) -> list[str]:
+    """The layers that make the logits: of a vocabulary, or of a classifier's labels."""
+    linears = {name: module for name, module in model.named_modules() if isinstance(module, nn.Linear)}
+    embeddings = [module.weight for module in model.modules() if isinstance(module, nn.Embedding)]
+    heads = [layer for layer in linears.values() if any(layer.weight is weight for weight in embeddings)]
+    theirs: list[Any] = [module for module in model.modules() if hasattr(type(module), "base_model_prefix")]
+    for part in theirs:  # a model of transformers is a trunk, and perhaps a head that ends in a linear layer
+        trunk = set(part.base_model.modules())
+        heads += [layer for layer in part.modules() if isinstance(layer, nn.Linear) and layer not in trunk][-1:]
+        heads.append(part.get_output_embeddings())
+    if not theirs:
+        vocabulary = max(map(len, embeddings), default=0)
+        padded = {vocabulary + -vocabulary % multiple for multiple in (1, 8, 64, 128)}
+        outside = [name for name in linears if not re.search(r"\b\d+\b", name)]  # of the numbered blocks
+        for name in list(linears)[-1:] + outside * (len(outside) == 1):
+            if linears[name].out_features in padded or name in ("head", "score", "classifier"):
+                heads.append(linears[name])
+    return [name for name, module in model.named_modules() if name and any(module is head for head in heads)]
 
 
 def _sensitive(model: nn.Module) -> list[str]:
@@ -84,12 +104,25 @@ def _complaints(left: Counter[str], quantized: int, unmatched: list[str]) -> lis
     return complaints
 
 
+def save_and_tell(model: Any, arguments: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
+    """save_pretrained stores no classes. So say how to get these back, now and in config.json."""
+    call = ", ".join(f"{name}={value!r}" for name, value in arguments.items() if name != "backend")
+    advice = f"from_pretrained loads this model unquantized, and so worse. Then call quartet.convert(model, {call})"
+    print(f"quartet: {advice}", file=sys.stderr)
+    if hasattr(model, "config"):
+        notes = getattr(model.config, "nanoquartet", {}) | {"note": advice}  # an export has some already
+        if arguments.get("skip", list(HEAD)) == list(HEAD):
+            notes |= {"fwd": arguments["fwd"], "bwd": arguments["bwd"], "keep_bf16": None}  # for sample.py
+        model.config.nanoquartet = notes
+    return type(model).save_pretrained(model, *args, **kwargs)
+
+
 def convert(
     model: nn.Module, skip: Iterable[str], layer: type[nn.Linear], linear: Callable[..., Tensor], **settings: str
 ) -> None:
     """`layer` and `linear` are quartet.QuartetLinear and quartet.linear."""
     parts = [skip] if isinstance(skip, str) else list(skip)
-    sensitive = tuple(f"{name}." for name in _sensitive(model))
+    sensitive = tuple(f"{name}." for name in _sensitive(model) + (_heads(model) if skip is HEAD else []))
 
     def spared(name: str) -> bool:
         return any(has_part(name, part) for part in parts) or f"{name}.".startswith(sensitive)
@@ -108,6 +141,9 @@ def convert(
             _become(module, QuartetConv1D, settings | {"linear": linear})
             converted.add(module)
     _close_fast_paths(model, converted)
+    if hasattr(type(model), "save_pretrained"):
+        arguments = settings | ({} if skip is HEAD else {"skip": parts})
+        vars(model)["save_pretrained"] = partial(save_and_tell, model, arguments)
 
     names = [name for name, _ in (*model.named_modules(remove_duplicate=False), *model.named_parameters())]
     unmatched = [part for part in parts if skip is not HEAD and not any(has_part(name, part) for name in names)]

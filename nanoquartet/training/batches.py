@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from nanoquartet.corpus import Corpus, Tokens, order
+from nanoquartet.corpus import Corpus, Tokens, marks, order
 from nanoquartet.training.ranks import Ranks
 
 IGNORED = -100  # a target that adds nothing to torch's cross_entropy
@@ -25,6 +25,7 @@ class Batches:
     def __init__(self, corpus: Corpus, seq_len: int, batch_size: int, micro_batch: int, ranks: Ranks) -> None:
         self.corpus, self.ranks = corpus, ranks
         self.seq_len, self.batch_size, self.micro_batch = seq_len, batch_size, micro_batch
+        self.marks = marks.declared(corpus.tokenizer)
         # A split that is too short fails here, and not hours later.
         self.training_windows = order.windows_in(corpus.train, seq_len)
         self.validation_windows = order.windows_in(corpus.val, seq_len)
@@ -43,6 +44,8 @@ class Batches:
         first = self.ranks.rank * share
         windows = order.windows(tokens, self.seq_len, start + first, share, seed).to(self.ranks.device)
         inputs, targets = windows[:, :-1], windows[:, 1:].clone()
+        if self.marks and self.marks["bos"] is not None:  # such a model has never seen a text start without it
+            inputs[:, 0] = self.marks["bos"]
         targets[max(0, count - first) :] = IGNORED  # windows past the batch's end only keep the ranks in step
         parts = map(MicroBatch, inputs.split(self.micro_batch), targets.split(self.micro_batch))
         return Batch(list(parts), count * self.seq_len)

@@ -5,20 +5,16 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from nanoquartet.errors import UserError, is_out_of_memory
+from nanoquartet.records import Checkpoint
 from nanoquartet.training import folder
 from nanoquartet.training.ranks import bare, placed_like, whole
 
 
-def find(run: str | Path) -> Path:
-    """The checkpoint of a run that is named by its folder, or by that file."""
-    return Path(run) if Path(run).is_file() else Path(run, "ckpt.pt")
-
-
-def read(path: Path) -> dict[str, Any]:
+def read(path: Path) -> Checkpoint:
     if not path.is_file():
         raise UserError(f"there is no checkpoint at {path}. Name the folder of a run that has saved one.")
     try:
@@ -35,30 +31,42 @@ def read(path: Path) -> dict[str, Any]:
     return checkpoint
 
 
-def gather(model: nn.Module, optimizer: Optimizer, keep: bool) -> dict[str, Any]:
+def gather(model: nn.Module, optimizer: Optimizer | None, keep: bool) -> Checkpoint:
     """The weights and the optimizer's state. All ranks call this, to join FSDP's shards, but only one need `keep`."""
 
-    def joined(tensors: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
-        return {name: whole(tensor).to("cpu" if keep else "meta") for name, tensor in tensors.items()}
+    def joined(value: Any) -> Any:
+        return whole(value).to("cpu" if keep else "meta") if isinstance(value, Tensor) else value
 
     model = bare(model)
-    weights = joined(model.state_dict())
-    states = {name: joined(optimizer.state[parameter]) for name, parameter in model.named_parameters()}
-    return {"model": weights, "optimizer": states}
+    gathered = Checkpoint(model={name: joined(tensor) for name, tensor in model.state_dict().items()})
+    if optimizer:
+        gathered["optimizer_class"] = type(optimizer).__name__
+        gathered["optimizer"] = {
+            name: {key: joined(value) for key, value in optimizer.state.get(parameter, {}).items()}
+            for name, parameter in model.named_parameters()
+        }
+    return gathered
 
 
-def write(path: Path, step: int, config: dict[str, Any], tensors: dict[str, Any]) -> None:
+def write(path: Path, checkpoint: Checkpoint) -> None:
     with folder.replacing(path) as file:
-        torch.save({"version": folder.FORMAT, "step": step, "config": config} | tensors, file)
+        torch.save({"version": folder.FORMAT, **checkpoint}, file)
 
 
-def load_weights(model: nn.Module, weights: dict[str, torch.Tensor]) -> None:
-    model = bare(model)
-    model.load_state_dict({name: placed_like(own, weights[name]) for name, own in model.state_dict().items()})
+def load_weights(path: Path, model: nn.Module, weights: dict[str, Tensor]) -> None:
+    own = bare(model).state_dict()
+    shapes, saved = ({name: tensor.shape for name, tensor in each.items()} for each in (own, weights))
+    if odd := [name for name in shapes | saved if shapes.get(name) != saved.get(name)]:
+        cause = f"{path} and model.py differ in {odd[0]}, so the model has been edited"
+        raise UserError(f"{cause}. Undo the edit, or take the weights that still fit with --init-from.")
+    bare(model).load_state_dict({name: placed_like(tensor, weights[name]) for name, tensor in own.items()})
 
 
-def restore(checkpoint: dict[str, Any], model: nn.Module, optimizer: Optimizer) -> None:
-    load_weights(model, checkpoint["model"])
+def restore(path: Path, checkpoint: Checkpoint, model: nn.Module, optimizer: Optimizer) -> None:
+    load_weights(path, model, checkpoint["model"])
+    then, now = checkpoint.get("optimizer_class", type(optimizer).__name__), type(optimizer).__name__
+    if then != now:
+        raise UserError(f"{path} was trained with {then}, and train.py has {now}. Undo that, or use --init-from.")
     for name, parameter in bare(model).named_parameters():
-        state = checkpoint["optimizer"][name]
-        optimizer.state[parameter] = {key: placed_like(parameter, tensor) for key, tensor in state.items()}
+        for key, value in checkpoint["optimizer"][name].items():
+            optimizer.state[parameter][key] = placed_like(parameter, value) if isinstance(value, Tensor) else value

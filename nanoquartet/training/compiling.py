@@ -1,16 +1,14 @@
 """What --compile does: torch.compile on the blocks and the loss and, where that is sound, CUDA graphs of the blocks."""
 
 import os
-from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
+from nanoquartet.layers.slicing import Loss
 from nanoquartet.training.batches import Batches
 from nanoquartet.training.ranks import Ranks, bare
-
-Loss = Callable[[Tensor, Tensor], Tensor]
 
 
 def uses_graphs(ranks: Ranks) -> bool:
@@ -31,8 +29,13 @@ def _begin_pass(model: Any, _inputs: object) -> None:
 def compile_step(model: nn.Module, loss: Loss, batches: Batches) -> Loss:
     """Compile the model's blocks in place, and return the compiled loss."""
     graphs = uses_graphs(batches.ranks)
+    if batches.ranks.count > 1:  # it would cut each block's graph at DDP's buckets. Between blocks, they overlap anyway
+        torch._dynamo.config.optimize_ddp = False
+    # Inductor moves a backward pass's work into the forward graph, if it needs no gradient. With its own random numbers
+    # each graph then draws a seed, and one draw of signs becomes two that do not cancel. torch's are drawn once.
+    options: dict[str, Any] = {"fallback_random": True, "triton.cudagraphs": graphs}
     for block in bare(model).blocks:  # they share their compiled code, so start-up does not grow with depth
-        block.compile(mode="reduce-overhead" if graphs else None)
+        block.compile(options=options)
     if graphs:
         bare(model).register_forward_pre_hook(_begin_pass)
     return torch.compile(loss)  # as a graph, it would first copy the logits

@@ -8,6 +8,8 @@ from typing import Any
 
 from nanoquartet import cli
 
+Flags = dict[str, Any]  # some of the settings, by field
+
 # nanoGPT's names for our flags. Its --batch_size is our --micro-batch, but the name is taken.
 _ALIASES = {
     "--block-size": "--seq-len",
@@ -33,6 +35,12 @@ def not_a_flag(default: Any) -> Any:
     return dataclasses.field(default=default, metadata={"hidden": True})
 
 
+def defaults(settings: type) -> Flags:
+    """Those that the fields name themselves."""
+    fields = (field for field in dataclasses.fields(settings) if not field.metadata.get("hidden"))
+    return {field.name: field.default for field in fields if field.default is not dataclasses.MISSING}
+
+
 def name_of(field: str) -> str:
     return "--" + field.replace("_", "-")
 
@@ -53,7 +61,7 @@ def _add(group: Any, field: dataclasses.Field, annotation: Any) -> None:
     group.add_argument(name_of(field.name), **options)
 
 
-def parse(settings: type, argv: list[str] | None, description: str | None) -> dict[str, Any]:
+def parse(settings: type, argv: list[str] | None, description: str | None) -> Flags:
     """The flags that were given, by field. --help has a section for the class, and one for each of its bases."""
     parser = cli.Parser(description, _ALIASES)
     fields = {field.name: field for field in dataclasses.fields(settings)}

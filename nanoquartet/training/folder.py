@@ -1,4 +1,4 @@
-"""A run's folder: config.json, log.jsonl, ckpt.pt and a lock. docs/training.md has the format."""
+"""A run's folder: config.json, log.jsonl, ckpt.pt, best.pt and a lock. docs/training.md has the format."""
 
 import itertools
 import json
@@ -6,11 +6,13 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import filelock
 
+from nanoquartet.corpus import marks
 from nanoquartet.errors import UsageError, UserError
+from nanoquartet.records import RunConfig
 
 FORMAT = 1
 # Every config.json has these. It has a later flag only if the release that wrote it did.
@@ -67,7 +69,7 @@ def check_version(path: Path, version: int) -> None:
         raise UserError(f"{path} is in a newer format than this release reads. Upgrade nanoquartet.")
 
 
-def read_config(out: Path) -> dict[str, Any]:
+def read_config(out: Path) -> RunConfig:
     path = out / "config.json"
     if not path.is_file():
         raise UserError(f"{out} holds no run to resume. Name one with --out, or start one without --resume.")
@@ -81,22 +83,26 @@ def read_config(out: Path) -> dict[str, Any]:
     return config
 
 
-def write_config(out: Path, config: dict[str, Any]) -> None:
-    """A tokenizer's file is copied in too, so that the original may move."""
+def write_config(out: Path, config: RunConfig) -> None:
+    """A tokenizer's files are copied in too, so that the originals may move."""
     with replacing(out / "config.json") as file:
         file.write(json.dumps(config, indent=2).encode() + b"\n")
-    if os.path.isabs(config["tokenizer"]):
-        with replacing(_tokenizer_copy(out, config)) as file:
-            file.write(Path(config["tokenizer"]).read_bytes())
+    tokenizer = Path(config["tokenizer"])
+    if tokenizer.is_absolute() and not _tokenizer_copy(out, config).exists():
+        copies = {path: out / path.name for path in marks.companions(tokenizer) if config["marks"]}
+        copies[tokenizer] = _tokenizer_copy(out, config)  # last, since it stands for all
+        for original, copy in copies.items():
+            with replacing(copy) as file:
+                file.write(original.read_bytes())
 
 
-def _tokenizer_copy(out: Path, config: dict[str, Any]) -> Path:
+def _tokenizer_copy(out: Path, config: RunConfig) -> Path:
     return out / f"tokenizer{Path(config['tokenizer']).suffix}"
 
 
-def tokenizer_spec(out: Path, config: dict[str, Any]) -> str:
+def tokenizer_spec(out: Path, config: RunConfig) -> str:
     copy = _tokenizer_copy(out, config)
-    return str(copy) if copy.is_file() else config["tokenizer"]
+    return str(copy.absolute()) if copy.is_file() else config["tokenizer"]
 
 
 @contextmanager

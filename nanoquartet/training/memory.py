@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 
 from nanoquartet.errors import UserError
+from nanoquartet.layers.slicing import slice_tokens
 from nanoquartet.training.ranks import Ranks
 
 REMEDY = "Any checkpoint is kept. Run again with a lower --micro-batch, and with --resume if the run had started."
@@ -46,8 +47,6 @@ class Job(Protocol):
     def batch_size(self) -> int: ...
     @property
     def micro_batch(self) -> int | None: ...
-    @property
-    def compile(self) -> bool: ...
 
 
 # ---- What is there
@@ -122,12 +121,11 @@ def _parameters(shape: Shape) -> int:
     return shape.block_weights + shape.vocab_size * shape.n_embd  # the head may be the embedding
 
 
-def _activation_bytes(shape: Shape, job: Job, ranks: Ranks) -> int:
-    """For one token, what every kind of layer keeps for the backward pass."""
-    width = 2 if ranks.dtype == "bfloat16" else 4
+def _activation_bytes(shape: Shape, tokens: int, ranks: Ranks) -> int:
+    """What every kind of layer keeps for the backward pass, and one slice of the logits."""
     block = 4 * shape.n_embd + 2 * shape.n_hidden  # the inputs of both norms, q, the attention's output; gate and up
-    logits = width if job.compile else 8  # without fusion, the log-softmax and its gradient in float32
-    return shape.n_layer * block * width + shape.vocab_size * logits
+    logits = min(tokens, slice_tokens(shape.vocab_size, ranks.device)) * shape.vocab_size
+    return (tokens * shape.n_layer * block + logits) * (2 if ranks.dtype == "bfloat16" else 4)
 
 
 def _need(shape: Shape, job: Job, micro_batch: int, ranks: Ranks) -> Need:
@@ -135,7 +133,7 @@ def _need(shape: Shape, job: Job, micro_batch: int, ranks: Ranks) -> Need:
     at_once = min(micro_batch, share)
     weights = 4 * _parameters(shape) / (ranks.count if ranks.sharded else 1)
     state = 4 * weights  # with the gradients and AdamW's two moments
-    activations = at_once * shape.seq_len * _activation_bytes(shape, job, ranks)
+    activations = _activation_bytes(shape, at_once * shape.seq_len, ranks)
     tokens = 16 * share * shape.seq_len  # inputs and targets, in int64
     remedies = {
         "Choose a smaller --preset, --n-embd or --n-layer, or shard over more GPUs with torchrun and --fsdp.": state,
@@ -146,10 +144,10 @@ def _need(shape: Shape, job: Job, micro_batch: int, ranks: Ranks) -> Need:
     return Need(tokens + max(state, weights + activations), max(remedies, key=remedies.__getitem__))
 
 
-def _default_micro_batch(shape: Shape, device: torch.device) -> int:
+def default_micro_batch(shape: Shape, gpu_bytes: float | None) -> int:
     """The largest power of two of sequences whose activations fit in a quarter of a GPU, or in 2 GiB."""
-    room = _gpu_room(device).bytes // 4 if device.type == "cuda" else 2**31
-    token_bytes = 80 * shape.n_layer * shape.n_embd + 16 * shape.vocab_size  # roughly
+    room = gpu_bytes / 4 if gpu_bytes else 2**31
+    token_bytes = 80 * shape.n_layer * shape.n_embd + 16 * min(shape.vocab_size, 1024)  # roughly. Logits come in slices
     sequences = max(1, room / (shape.seq_len * token_bytes))
     return 2 ** int(math.log2(sequences))
 
@@ -186,6 +184,7 @@ def check_early(shape: Any, job: Job, ranks: Ranks) -> None:
 
 def plan(shape: Shape, job: Job, ranks: Ranks) -> int:
     """The micro-batch, for a run that can fit. Any other is refused."""
-    micro_batch = job.micro_batch or _default_micro_batch(shape, ranks.device)
+    gpu_bytes = _gpu_room(ranks.device).bytes if ranks.device.type == "cuda" else None
+    micro_batch = job.micro_batch or default_micro_batch(shape, gpu_bytes)
     _check(shape, job, micro_batch, ranks)
     return micro_batch

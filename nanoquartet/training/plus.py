@@ -1,4 +1,4 @@
-"""--recipe plus: the paper's recipe with a calmer ending. docs/recipe.md has what it gains, and what else was tried.
+"""--recipe plus: the paper's recipe with a calmer ending. docs/recipe.md has how little it gains.
 
 A weight that lies between two codes flips from one to the other until the last step, and the run ends on whichever
 came last. So the end of the run pulls each weight toward its code, and the result is a mean over many steps.
@@ -29,7 +29,7 @@ def settle(model: nn.Module, optimizer: Optimizer, step: int, steps: int, rounde
 
 def _rounding_layers(model: nn.Module) -> list[Any]:
     """The QuartetLinears whose weights each have one code to go to. Under "sr", every rank would draw another."""
-    return [layer for layer in model.modules() if vars(layer).get("fwd") in ("quest", "quest-rms", "rtn", "fp8")]
+    return [layer for layer in model.modules() if vars(layer).get("fwd") not in (None, "bf16", "sr")]
 
 
 def _pull(model: nn.Module, lr: float, step: int, steps: int, rounded: Rounder) -> None:

@@ -1,10 +1,8 @@
 """One process or many. torchrun starts one for each device, a "rank", and DDP or FSDP keeps their models equal."""
 
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from datetime import timedelta
 from functools import cached_property
 from typing import Any
 
@@ -12,11 +10,12 @@ import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
-from torch.distributed.fsdp import FSDPModule, fully_shard
+from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DeviceMesh, DTensor, distribute_tensor, init_device_mesh
 from torch.nn.parallel import DistributedDataParallel
 
 from nanoquartet import devices
+from nanoquartet.training import stopping
 from nanoquartet.training.settings import Options
 
 
@@ -47,11 +46,11 @@ class Ranks:
         if self.count == 1 or dist.is_initialized():
             yield
             return
-        dist.init_process_group("nccl" if self.device.type == "cuda" else "gloo", timeout=timedelta(hours=1))
-        try:
-            yield
-        finally:
-            dist.destroy_process_group()
+        backend, store = "nccl" if self.device.type == "cuda" else "gloo", stopping.new_store()
+        dist.init_process_group(backend, store=store, rank=self.rank, world_size=self.count, timeout=stopping.PATIENCE)
+        yield
+        self.wait()
+        dist.destroy_process_group()  # never after a failure: it would wait for ranks that wait for this one
 
     def autocast(self) -> AbstractContextManager:
         return torch.autocast(self.device.type, torch.bfloat16) if self.dtype == "bfloat16" else nullcontext()
@@ -68,7 +67,6 @@ class Ranks:
     def distribute(self, model: nn.Module) -> nn.Module:
         """The model on this rank's device, with its gradients averaged over the ranks."""
         if self.sharded:
-            warnings.filterwarnings("ignore", "FSDP2-wrapped .* returned a view")  # the logits, which we only read
             self.shard(model)
             return model
         model.to(self.device)
@@ -93,10 +91,8 @@ class Ranks:
 
 
 def exchange_gradients(model: nn.Module, wanted: bool) -> None:
-    """Whether the ranks average their gradients in the next backward pass."""
-    if isinstance(model, FSDPModule):
-        model.set_requires_gradient_sync(wanted)
-    elif isinstance(model, DistributedDataParallel):
+    """Whether DDP averages the gradients in the next backward pass. FSDP always does, or it would hold them whole."""
+    if isinstance(model, DistributedDataParallel):
         model.require_backward_grad_sync = wanted
 
 

@@ -10,35 +10,51 @@ from tqdm import tqdm
 from nanoquartet.cli import show
 from nanoquartet.corpus import sources
 from nanoquartet.errors import UserError
-from nanoquartet.training import folder
+from nanoquartet.hf import fp_quant
+from nanoquartet.records import RunConfig
+from nanoquartet.training import checkpoint, folder
 from nanoquartet.training.batches import Batches
 
 
-def start(out: Path, config: dict[str, Any], step: int, layers: str, batches: Batches) -> None:
+def start(out: Path, config: RunConfig, step: int, layers: str, batches: Batches, shape: Any) -> None:
     blocks = f"{config['n_layer']} blocks of width {config['n_embd']}"
     step_tokens = batches.batch_size * batches.seq_len
     show(f"model   {blocks}, with {config['block_weights']:,} linear weights")
     if config["init_from"]:
         show(f"from    {config['init_from']}")
     kept = f", except in {' '.join(config['keep_bf16'])}" if config["keep_bf16"] else ""
-    show(f"linear  {layers}{kept}")
+    show(f"linear  {layers}{kept}" + "; the head trains in FP4 too" * (config.get("head") == "fp4"))
     show(f"device  {batches.ranks}, micro-batch {min(batches.micro_batch, batches.batch_size)}")
     tokens = f"{len(batches.corpus.train):,} training tokens ({config['tokenizer']})"
     show(f"data    {sources.label(config['data'])}: {tokens}")
     for note in batches.corpus.notes:
         show(note)
-    show(f"run     {out}: at step {step:,} of {config['steps']:,}, with {step_tokens:,} tokens a step")
     passes = config["steps"] * batches.batch_size / batches.training_windows
-    if passes > 1:
-        show(f"note    this run needs {passes:.2f} passes over the data, so text will repeat")
+    length = (
+        f"{step_tokens:,} tokens a step, {passes:.2f} passes over the data{', so text will repeat' * (passes > 1.005)}"
+    )
+    show(f"run     {out}: at step {step:,} of {config['steps']:,}, with {length}")
+    if config["init_from"]:
+        show(f"rate    {config['lr']:.3g} at its peak")
+    if config["source"] and (obstacle := fp_quant.obstacle(config, shape)):
+        show(f"note    this run will export as --format hf only: {obstacle}")
 
 
-def result(out: Path) -> None:
-    loss = folder.read_log(out)[-1]["val_loss"]
+def result(out: Path) -> Path:
+    """Returns the checkpoint with the best weights."""
+    loss, config = folder.read_log(out)[-1]["val_loss"], folder.read_config(out)
     line = f"validation loss {loss:.4f} nats per token"
-    if bytes_per_token := folder.read_config(out)["bytes_per_token"]:
+    if bytes_per_token := config["bytes_per_token"]:
         line += f", {loss / math.log(2) / bytes_per_token:.4f} bits per byte"
+    if before := config.get("val_loss_before"):
+        line += f"; it was {before:.4f} nats before"
     show(line)
+    if not (path := out / "best.pt").exists():
+        return out / "ckpt.pt"
+    best = checkpoint.read(path)
+    cause = f"that is above the best, {best['val_loss']:.4f} at step {best['step']:,}"
+    show(f"note    {cause}. Sample or export those weights with --ckpt {path}")
+    return path
 
 
 def progress_bar(done: int, total: int, visible: bool) -> tqdm:
@@ -46,11 +62,11 @@ def progress_bar(done: int, total: int, visible: bool) -> tqdm:
     return tqdm(initial=done, total=total, unit="tok", unit_scale=True, mininterval=seconds, disable=not visible)
 
 
-def open_wandb(out: Path, config: dict[str, Any]) -> Any:
+def open_wandb(out: Path, config: RunConfig) -> Any:
     try:
         import wandb
 
-        return wandb.init(name=out.name, id=config["id"], resume="allow", dir=out, config=config)
+        return wandb.init(name=out.name, id=config["id"], resume="allow", dir=out, config=dict(config))
     except Exception as error:  # not installed, not logged in, or no network
         remedy = "It needs `pip install wandb` and a login. Then --resume, or use --resume --no-wandb."
         raise UserError(f"--wandb failed ({error}). {remedy}") from error

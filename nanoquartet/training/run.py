@@ -3,74 +3,93 @@
 import json
 import math
 import os
-import sys
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack
-from typing import IO, Any
+from contextlib import ExitStack, suppress
+from typing import IO, Any, cast
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from nanoquartet import cli
-from nanoquartet.corpus import Corpus, sources
+from nanoquartet.corpus import sources
 from nanoquartet.errors import Diverged, UserError
-from nanoquartet.training import checkpoint, folder, init_from, report, signals
+from nanoquartet.layers import signatures
+from nanoquartet.records import RunConfig
+from nanoquartet.training import checkpoint, folder, report, stopping, stored
+from nanoquartet.training import settings as flags
 from nanoquartet.training.batches import Batch, Batches, MicroBatch
 from nanoquartet.training.ranks import bare, exchange_gradients, whole
-from nanoquartet.training.settings import Options, recipe_defaults, stored
 
 
-def _config(settings: Options, corpus: Corpus, model: nn.Module) -> dict[str, Any]:
+def _config(settings: flags.Options, batches: Batches, model: nn.Module) -> RunConfig:
     """What config.json holds: the settings, and some facts about the model and the data."""
-    return stored(settings) | {
-        "version": folder.FORMAT,
-        "id": os.urandom(8).hex(),
-        "block_weights": bare(model).config.block_weights,
-        "tokenizer": corpus.tokenizer,
-        "vocab_size": bare(model).config.vocab_size,
-        "fingerprint": corpus.fingerprint,
-        "bytes_per_token": corpus.bytes_per_token,
-    }
+    facts = RunConfig(
+        version=folder.FORMAT,
+        id=os.urandom(8).hex(),
+        block_weights=bare(model).config.block_weights,
+        vocab_size=bare(model).config.vocab_size,
+        tokenizer=batches.corpus.tokenizer,
+        special_tokens=settings.special_tokens or batches.corpus.special_tokens,
+        marks=batches.marks,
+        fingerprint=batches.corpus.fingerprint,
+        bytes_per_token=batches.corpus.bytes_per_token,
+        val_loss_before=None,
+    )
+    return cast(RunConfig, {**flags.stored(settings), **facts})
 
 
 class Run:
     """Use it in a `with`. Every rank makes the same calls, and rank 0 alone writes."""
 
     def __init__(
-        self, settings: Options, model: nn.Module, optimizer: Optimizer, batches: Batches, layers: str
+        self,
+        settings: flags.Options,
+        model: nn.Module,
+        optimizer: Optimizer,
+        batches: Batches,
+        layers: str,  # what the linear layers are, for the start-up lines
+        measure: stored.Measure,
     ) -> None:
-        """`layers` says what the linear layers are, for the start-up lines."""
         self.settings, self.model, self.optimizer = settings, model, optimizer
         self.batches, self.ranks, self.layers = batches, batches.ranks, layers
-        self.config = _config(settings, batches.corpus, model)
+        self.config = _config(settings, batches, model)
         self.out = settings.out or folder.new_name(self.config["preset"])
         self.step_tokens = batches.batch_size * batches.seq_len
         self.step = 0  # the last that has begun
+        self.stopped_by = 0  # the signal on which all ranks have agreed to stop
+        self._signal = 0  # that this rank has caught
+        self._signature = measure(self.config)
+        self._best = math.inf  # validation loss
+        self._log: IO[bytes] | None = None
+        self._wandb: Any = None
         if settings.resume:
             self._resume()
         if self.step == 0 and self.config["init_from"]:  # also when a run resumes that had saved nothing
-            init_from.load(self.config["init_from"], model)
+            origin = stored.read(self.config["init_from"], self.config["tokenizer"])
+            stored.copy_weights(origin, model)
+            stored.mention_edits(origin, bare(model).config.of(origin.config), measure, has_its_layer=False)
         self._last_step = min(self.config["steps"], self.step + (settings.stop_after or math.inf))
-        self._signal = 0  # that this rank has caught
-        self._stop = 0  # the signal on which all ranks have agreed to stop
-        self._log: IO[bytes] | None = None
-        self._wandb: Any = None
 
     def _resume(self) -> None:
-        saved = folder.read_config(self.out)
-        if any(saved[name] != self.config[name] for name in ("fingerprint", "vocab_size")):
+        saved, path = folder.read_config(self.out), self.out / "ckpt.pt"
+        if any(saved.get(name) != self.config.get(name) for name in ("fingerprint", "vocab_size")):
             cause = f"the data in {sources.label(self.config['data'])} has changed since the run began"
             raise UserError(f"{cause}. Give the original as --data.")
-        self.config["id"] = saved["id"]
-        if not (self.out / "ckpt.pt").exists():
+        self.config.update({"id": saved["id"], "val_loss_before": saved.get("val_loss_before")})
+        if not path.exists():
             return
-        state = checkpoint.read(self.out / "ckpt.pt")
-        for name, default in recipe_defaults(type(self.settings)).items():
-            if state["config"].get(name, default) != self.config[name]:
+        state = checkpoint.read(path)
+        for name, default in flags.recipe_defaults(type(self.settings)).items():
+            if state["config"].get(name, default) != self.config.get(name):
                 raise UserError(f"{self.out}: config.json differs from ckpt.pt's copy of it. Undo the change.")
-        checkpoint.restore(state, self.model, self.optimizer)
+        checkpoint.restore(path, state, self.model, self.optimizer)
+        if files := signatures.edited(state.get("signature", self._signature), self._signature, saved["linear"]):
+            cause = f"{self.out} was trained with other code than is now in {files}"
+            raise UserError(f"{cause}. Undo the edit, or start a new run from its weights with --init-from.")
         self.step = state["step"]
+        with suppress(UserError):  # if it is missing or damaged, the next validation writes it
+            self._best = checkpoint.read(self.out / "best.pt")["val_loss"]
 
     def _open_folder(self, cleanup: ExitStack) -> None:
         cleanup.enter_context(folder.claimed(self.out))
@@ -89,36 +108,41 @@ class Run:
         with ExitStack() as cleanup:
             if self.ranks.rank == 0:
                 self._open_folder(cleanup)
-                report.start(self.out, self.config, self.step, self.layers, self.batches)
+                report.start(self.out, self.config, self.step, self.layers, self.batches, bare(self.model).config)
             done, total = self.step * self.step_tokens, self.config["steps"] * self.step_tokens
             self._bar = cleanup.enter_context(report.progress_bar(done, total, visible=self.ranks.rank == 0))
-            cleanup.enter_context(signals.deferred(self._note_signal))
+            cleanup.enter_context(stopping.signals_deferred(self._note_signal))
             self._cleanup = cleanup.pop_all()
         self._saved_at = time.monotonic()
         return self
 
     def __exit__(self, *exception: Any) -> None:
         self._cleanup.__exit__(*exception)
-        if exception[0]:
-            return
-        if self.ranks.rank == 0 and not self.finished:
+        if not exception[0] and self.ranks.rank == 0 and not self.finished:
             cli.show(f"saved at step {self.step:,} of {self.config['steps']:,}; go on with --resume --out {self.out}")
-        if self._stop:
-            sys.exit(128 + self._stop)  # a shell's status for that signal
 
     @property
     def finished(self) -> bool:
         return self.step == self.config["steps"]
 
+    def log_start(self, val_loss: float) -> None:
+        """The loss that a fine-tune has to beat."""
+        self.config["val_loss_before"] = val_loss
+        if self._log:
+            folder.write_config(self.out, self.config)
+            with self._bar.external_write_mode():
+                cli.show(f"before  validation loss {val_loss:.4f}")
+        self._keep_if_best(val_loss)
+
     def steps(self) -> Iterator[int]:
         """From 1, or from the checkpoint on. They end early on Ctrl-C, SIGTERM or --stop-after."""
-        while self.step < self._last_step and not self._stop:
+        while self.step < self._last_step and not self.stopped_by:
             self.step += 1
             self._began = time.perf_counter()
             yield self.step
 
     def accumulate(self, batch: Batch) -> Iterator[MicroBatch]:
-        """This rank's parts of a batch. The ranks exchange their gradients only in the last one's backward pass."""
+        """This rank's parts of a batch. DDP exchanges the gradients only in the last one's backward pass."""
         for part in batch.parts:
             exchange_gradients(self.model, wanted=part is batch.parts[-1])
             yield part
@@ -143,16 +167,34 @@ class Run:
             self._log.flush()
         if self._wandb:
             self._wandb.log(row, step=self.step)
+        if "val_loss" in row:
+            self._keep_if_best(row["val_loss"])
+
+    def _save(self, name: str, optimizer: Optimizer | None, **more: Any) -> None:
+        tensors = checkpoint.gather(self.model, optimizer, keep=self.ranks.rank == 0)
+        if self._log:
+            os.fsync(self._log.fileno())  # the log may run ahead of the checkpoint, never behind it
+            facts: Any = {"step": self.step, "config": self.config, "signature": self._signature, **more}
+            checkpoint.write(self.out / name, facts | tensors)
+
+    def _keep_if_best(self, val_loss: float) -> None:
+        """A finished run has a best.pt only if its last weights are worse."""
+        if not val_loss <= self._best:
+            return
+        self._best = val_loss
+        if not self.finished:
+            self._save("best.pt", None, val_loss=val_loss)
+        elif self._log:
+            (self.out / "best.pt").unlink(missing_ok=True)
 
     def save_if_due(self) -> None:
         """Every --save-seconds, and whenever the run is about to stop."""
         late = time.monotonic() - self._saved_at >= self.settings.save_seconds
-        self._stop, due = self.ranks.largest(self._signal, late)  # a signal may reach one rank only, and clocks differ
-        if not (due or self._stop or self.step == self._last_step):
+        self.stopped_by, due = self.ranks.largest(
+            self._signal, late
+        )  # a signal may reach one rank only, and clocks differ
+        if not (due or self.stopped_by or self.step == self._last_step):
             return
-        tensors = checkpoint.gather(self.model, self.optimizer, keep=self.ranks.rank == 0)
-        if self._log:
-            os.fsync(self._log.fileno())  # the log may run ahead of the checkpoint, never behind it
-            checkpoint.write(self.out / "ckpt.pt", self.step, self.config, tensors)
+        self._save("ckpt.pt", self.optimizer)
         self.ranks.wait()  # torchrun ends all ranks when one exits, so none may leave before the file is whole
         self._saved_at = time.monotonic()

@@ -31,14 +31,15 @@ def encoded(monkeypatch):
         texts.append(text)
         return list(text.encode())
 
-    monkeypatch.setattr("nanoquartet.corpus.prepare._BATCH_CHARS", 5000)
+    monkeypatch.setattr("nanoquartet.corpus.writing._BATCH_CHARS", 5000)
     monkeypatch.setattr(
         "nanoquartet.corpus.tokenizers.load_tokenizer", lambda spec: data.Tokenizer(spec, 256, encode, None)
     )
     return texts
 
 
-def test_budgets_share_validation_and_tokenize_each_text_once(tmp_path, encoded, monkeypatch):
+def test_in_order_budgets_share_validation_and_tokenize_each_text_once(tmp_path, encoded, monkeypatch):
+    monkeypatch.setattr("nanoquartet.corpus.prepare._SMALL", 10**9)
     records = rows(1000)
     source = write(tmp_path / "a.jsonl", jsonl(records))
     small = data.load(source, None, 2000)
@@ -102,7 +103,9 @@ def test_the_script_survives_kill_9(tmp_path):
     with pytest.raises(DataError, match="unfinished"):
         data.load(str(tmp_path / "out"), None, None)
     corpus = prepare(source, tmp_path / "out")
-    assert np.concatenate([corpus.val[:], corpus.train[:]]).astype(np.uint8).tobytes() == line * 12_000
+    assert corpus.fingerprint == data.load(source, None, None).fingerprint
+    counts = np.bincount(np.concatenate([corpus.val[:], corpus.train[:]]))
+    assert counts.tolist() == (np.bincount(list(line)) * 12_000).tolist()
 
 
 @pytest.mark.parametrize("unit", ["some words ", "nospaces"])

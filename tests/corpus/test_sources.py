@@ -133,11 +133,11 @@ def test_the_first_reader_stays_for_old_runs_and_never_reaches_a_new_one(misread
 @pytest.mark.parametrize("cached", [True, False])
 def test_a_run_of_the_first_release_resumes_on_its_own_tokens(misread, monkeypatch, tmp_path, cached):
     with monkeypatch.context() as patch:
-        patch.setattr(train, "reading", lambda config: {"reader": 1})
+        patch.setattr(train, "reading", lambda config: {"reader": 1, "budget": 6 * 4 * 16 + 1})
         train.main(flags("whole", "--data old/a.csv --fwd bf16 --bwd bf16"))
         train.main(flags("parts", "--data old/a.csv --fwd bf16 --bwd bf16 --stop-after 2"))
     config = json.loads(Path("parts/config.json").read_text())
-    for later in ("column", "encoding", "reader"):
+    for later in ("column", "encoding", "reader", "budget"):
         del config[later]
     Path("parts/config.json").write_text(json.dumps(config))
     if not cached:

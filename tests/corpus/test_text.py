@@ -40,22 +40,26 @@ def test_a_file_gives_its_text_however_it_was_saved(tmp_path, encoding, newline,
 )
 def test_about_a_tenth_is_held_out(tmp_path, text):
     corpus = data.load(write(tmp_path / "a.txt", text), None, None)
-    assert text_of(corpus.val) + text_of(corpus.train) == text
+    in_order = data.load(str(tmp_path / "a.txt"), None, None, reader=2)
+    assert text_of(in_order.val) + text_of(in_order.train) == text
+    assert sorted(text_of(corpus.val) + text_of(corpus.train)) == sorted(text)
     assert 0.1 <= len(text_of(corpus.val)) / len(text) < 0.21
 
 
 def test_pieces_give_the_tokens_of_the_whole_text(tmp_path, gpt2):
     text = prose(30000)
     corpus = data.load(write(tmp_path / "a.txt", text), "gpt2", None)
-    assert ids_of(corpus) == gpt2.encode_ordinary(text) + [gpt2.eot_token]
+    whole = gpt2.encode_ordinary(text) + [gpt2.eot_token]
+    assert ids_of(data.load(str(tmp_path / "a.txt"), "gpt2", None, reader=2)) == whole
+    assert sorted(ids_of(corpus)) == sorted(whole)
     assert "<|endoftext|>" in text and ids_of(corpus).count(gpt2.eot_token) == 1
     assert corpus.bytes_per_token == len(gpt2.decode_bytes(corpus.val[:].tolist())) / len(corpus.val)
 
 
 def test_parquet_with_a_named_column_and_empty_rows(tmp_path):
-    texts = [record["text"] for record in rows(600)]
+    texts = [record["text"] for record in rows(500)]
     pyarrow.parquet.write_table(
-        pyarrow.table({"title": ["A title"] * 602, "body": [None, "", *texts]}),
+        pyarrow.table({"title": ["A title"] * 502, "body": [None, "", *texts]}),
         tmp_path / "a.parquet",
         row_group_size=100,
     )
@@ -162,3 +166,10 @@ def test_a_mistyped_path_is_not_looked_up_on_the_hub(tmp_path, monkeypatch, sour
         data.load(source, None, None)
     with pytest.raises(DataError, match="texts holds no text"):
         data.load("texts", None, None)
+
+
+def test_a_stray_nul_is_named_and_can_be_kept(tmp_path):
+    source = write(tmp_path / "a.txt", "one line\n" * 700 + "a\0b\n" + "another\n" * 700)
+    with pytest.raises(DataError, match="line 701: there is a stray NUL.*tr -d.*--encoding utf-8"):
+        data.load(source, None, None)
+    assert 0 in data.load(source, None, None, encoding="utf-8").train[:]

@@ -119,3 +119,65 @@ def test_llmc_shards_of_32_bit_ids(tmp_path):
     with pytest.raises(DataError, match="id 66000 is beyond.*--tokenizer"):
         data.load(str(tmp_path), None, None)
     assert ids_of(data.load(str(tmp_path), word_tokenizer(tmp_path / "t.json", 66_001), None)) == [1, 66_000] * 2
+
+
+IDS = np.random.default_rng(0).zipf(1.2, 3000) % 50257
+
+
+def in_both_splits(place, ending, save):
+    for split in "train", "val":
+        save(place / f"{split}{ending}")
+    return str(place)
+
+
+@pytest.mark.parametrize("dtype", ["<u2", ">u2", "<u4", ">u4", "<i4", "<i8", ">u8"])
+@pytest.mark.parametrize("ending", [".bin", ".npy"])
+def test_ids_are_read_at_their_true_width_and_byte_order(tmp_path, ending, dtype):
+    ids = IDS.astype(dtype)
+    source = in_both_splits(tmp_path, ending, ids.tofile if ending == ".bin" else lambda path: np.save(path, ids))
+    assert ids_of(data.load(source, None, None)) == IDS.tolist() * 2
+    assert ids_of(data.load(f"{source}/train{ending}", None, None)) == IDS.tolist() * 2
+
+
+@pytest.mark.parametrize("code, dtype", [(4, "<i4"), (8, "<u2")])
+def test_megatrons_index_gives_the_width(tmp_path, code, dtype):
+    index = b"MMIDIDX\0\0" + (1).to_bytes(8, "little") + bytes([code]) + bytes(16)
+    in_both_splits(tmp_path, "_text_document.idx", lambda path: path.write_bytes(index))
+    source = in_both_splits(tmp_path, "_text_document.bin", np.array([7, 0, 9, 0], dtype).tofile)
+    assert ids_of(data.load(source, None, None)) == [7, 0, 9, 0] * 2
+    for path in tmp_path.glob("*_text_document.*"):
+        path.rename(path.with_stem("corpus"))
+    with pytest.raises(DataError, match="needs both train.bin and val.bin"):
+        data.load(source, None, None)
+
+
+@pytest.mark.parametrize(
+    "ending, array, cause",
+    [
+        (".bin", (IDS + 70_000).astype("<u4"), "is beyond the vocabulary"),
+        (".bin", (IDS % 65).astype("<f4"), "as float32"),
+        (".bin", (IDS % 5000 << 16).astype("<u4"), "every other one is 0"),
+        (".bin", (IDS % 65).astype(">u2"), "big-endian"),
+        (".bin", (IDS % 65).astype("u1"), "ids of one byte"),
+        (".npy", IDS.astype("<f4"), "holds float32"),
+        (".bin", (IDS - 100).astype("<i4"), "id -99 is beyond"),
+        (".npy", IDS - 100, "id -99 is beyond"),
+    ],
+)
+def test_ids_that_cannot_be_read_for_certain_are_refused(tmp_path, ending, array, cause):
+    with pytest.raises(DataError, match=cause):
+        data.load(
+            in_both_splits(tmp_path, ending, array.tofile if ending == ".bin" else lambda path: np.save(path, array)),
+            None,
+            None,
+        )
+
+
+def test_arrays_beside_text_are_not_taken_for_its_tokens(tmp_path):
+    write(tmp_path / "set/book.txt", prose(500))
+    assert (
+        data.load(
+            in_both_splits(tmp_path / "set", "_labels.npy", lambda path: np.save(path, IDS)), None, None
+        ).tokenizer
+        == "bytes"
+    )

@@ -7,9 +7,10 @@ import torch
 
 from experiments import one_group
 from experiments.bench import __main__ as bench
-from experiments.bench import figure, gemm
+from experiments.bench import figure, fp8, gemm, step
 from nanoquartet import kernels
-from support import ROOT
+from support import ROOT, error
+from support import run as passes
 
 
 def run(tmp_path, *flags):
@@ -29,6 +30,7 @@ def test_every_part_reports(tmp_path, capsys):
 
 @pytest.mark.parametrize("part, wrong", [("gemm", "quartet is off"), ("layers", "quartet's y is off")])
 def test_a_wrong_product_is_not_timed(tmp_path, monkeypatch, part, wrong):
+    monkeypatch.setenv("QUARTET_TRUST_KERNELS", "1")  # or the kernels' own check would notice first
     right = kernels.gemm
     monkeypatch.setattr(kernels, "gemm", lambda *args, **kwargs: right(*args, **kwargs) * 1.02)
     with pytest.raises(SystemExit, match=wrong):
@@ -39,6 +41,7 @@ def test_the_other_checkout_is_the_one_that_runs(tmp_path, capfd):
     record = run(tmp_path, "--parts", "step", "--against", str(ROOT))
     assert len(record["rounds"]["step"]["tiny, 128 tokens"]["other checkout"]["step"]) == 2
     (tmp_path / "model.py").write_text("raise SystemExit('the other model.py')")
+    (tmp_path / "train.py").write_text("import model")
     with pytest.raises(SystemExit, match="the step failed in"):
         run(tmp_path, "--parts", "step", "--against", str(tmp_path))
     assert "the other model.py" in capfd.readouterr().err
@@ -59,6 +62,21 @@ def test_torch_takes_the_shapes_of_the_gpu_peers():
     x, w = torch.randn(200, 640, device="meta"), torch.randn(384, 640, device="meta")
     results = {name: product().shape for name, product, _ in gemm._narrow_products(x, w)}
     assert results == dict.fromkeys(["fp8", "mxfp4", "nvfp4"], (200, 384))
+
+
+def test_the_fp8_peer_computes_a_linear_layer():
+    torch.manual_seed(0)
+    layer, exact = fp8.Linear(64, 32, bias=False), torch.nn.Linear(64, 32, bias=False)
+    exact.weight = layer.weight
+    x, dy = torch.randn(2, 16, 64), torch.randn(2, 16, 32)
+    for got, want in zip(passes(layer, x, dy.bfloat16()), passes(exact, x, dy)):
+        assert 0.01 < error(got, want) < 0.06
+
+
+def test_the_step_is_of_the_preset_as_it_ships(monkeypatch):
+    monkeypatch.setattr(step, "Llama", lambda config, _: pytest.fail(f"vocabulary {config.vocab_size}"))
+    with pytest.raises(pytest.fail.Exception, match="vocabulary 50257"):
+        step.training_step("30M", 1, "cpu", False, "quest", "rtn")
 
 
 def test_one_group_prints_what_the_docs_say(tmp_path, capsys):

@@ -8,7 +8,7 @@ import torch
 
 from cuda_support import teams
 from experiments.roofline import __main__ as roofline
-from experiments.roofline import counts, layers, limits, published
+from experiments.roofline import counts, layers, limits, published, step
 from experiments.roofline.gpus import B200, RTX_5090, SPARK
 from experiments.roofline.limits import Cost, Product, Tiling
 from nanoquartet import kernels
@@ -58,8 +58,8 @@ def fetched_by_a_cache(gpu, product, tiling):
 
     for first in range(0, len(jobs), gpu.sms):
         wave = jobs[first : first + gpu.sms]
-        for step in range(steps):
-            fetched += sum(miss(("a", row, step)) + miss(("b", col, step)) for row, col in wave)
+        for k in range(steps):
+            fetched += sum(miss(("a", row, k)) + miss(("b", col, k)) for row, col in wave)
         for job in wave:
             for part in range(4):  # a tile of BF16 takes the room of four blocks
                 miss((job, part))
@@ -109,6 +109,19 @@ def test_pairs_and_bands_lift_the_modelled_7b_block():
     assert operations / sum(launch.seconds for launch in launches) > 3.3 * roofline.BF16
     assert share(B200, layers.without_pairs) < 0.45 < 0.65 < share(B200, layers.our_tiling)
     assert 2 * share(SPARK, layers.without_bands) < share(SPARK, layers.our_tiling)
+
+
+def test_a_whole_step_counts_every_operation_and_gains_less_than_its_layers():
+    counted = counts.count_layer(B200.arch)
+    gains = []
+    for config in model.PRESETS["30M"], model.PRESETS["7B"]:
+        plain, ours = (step.step(counted, config, recipe)[0] for recipe in ("BF16", "Quartet"))
+        for part, weights in {"blocks' layers": config.block_weights, "head": 50257 * config.n_embd}.items():
+            assert 1 <= plain[part] / (6 * 262_144 * weights / step.RATES["bf16"]) < 1.5  # the casts add some
+        assert all(plain[part] == ours[part] > 0 for part in ("attention", "head", "loss", "optimizer"))
+        gains.append(sum(plain.values()) / sum(ours.values()))
+        assert gains[-1] < plain["blocks' layers"] / ours["blocks' layers"]
+    assert gains[0] < gains[1]
 
 
 def test_the_command_names_the_limit_of_each_launch(monkeypatch, capsys):

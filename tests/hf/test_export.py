@@ -65,7 +65,7 @@ def test_an_imported_model_comes_out_as_it_went_in():
     model, tokenizer = as_the_card_says("out")
     torch.testing.assert_close(model.state_dict(), original.state_dict(), rtol=0, atol=0)
     assert torch.equal(model(torch.arange(16)[None]).logits, original(torch.arange(16)[None]).logits)
-    assert tokenizer("w5 w6").input_ids == [5, 6] and tokenizer.eos_token_id == model.config.eos_token_id == 2
+    assert tokenizer("w5 w6").input_ids == [1, 5, 6] and tokenizer.eos_token_id == model.config.eos_token_id == 2
 
 
 @pytest.mark.parametrize("name", ["bytes", "gpt2", "characters"])

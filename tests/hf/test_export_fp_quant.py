@@ -19,7 +19,10 @@ from short_runs import checkpoint, run
 from support import ROOT, error, need
 
 pytestmark = pytest.mark.usefixtures("workspace")
-RUNS = {"quest": "--n-layer 2 --n-embd 64 --keep-bf16 last.attn.qkv --n-kv-head 1", "rtn": "--fwd rtn --tied"}
+RUNS = {
+    "quest": "--n-layer 2 --n-embd 128 --keep-bf16 last.attn.qkv --n-kv-head 1",
+    "rtn": "--fwd rtn --tied --n-embd 128",
+}
 
 
 def exported(ckpt, out="out"):
@@ -62,7 +65,7 @@ def serve(name):
     theirs, *_ = quantize(weight, rotation, None, layer.config.forward_dtype, layer.config.forward_method)
     assert torch.isclose(unpacked(layer.qweight, layer.scales), theirs).float().mean() > 0.9995  # they break ties down
 
-    x = torch.randn(64, 256, generator=torch.Generator().manual_seed(0)).bfloat16()
+    x = torch.randn(64, 512, generator=torch.Generator().manual_seed(0)).bfloat16()
     assert error(layer(x), quartet.linear(x.float(), weight, fwd=name)) < 0.015  # unquantized, it is 0.15 or more
 
     tokens = torch.tensor([list(b"four bits are enough to train")])
@@ -74,13 +77,17 @@ def test_their_loader_and_layers_give_our_logits():
     for name, flags in RUNS.items():
         run(name, f"{flags} --lr 0.005 --steps 20")
         exported(name, f"{name}-out")
-    variables = {"TRITON_INTERPRET": "1", "HF_HUB_OFFLINE": "1", "PYTHONPATH": f"{ROOT}{os.pathsep}{ROOT / 'tests'}"}
+    variables = {
+        "TRITON_INTERPRET": "1",
+        "HF_HUB_OFFLINE": "1",
+        "PYTHONPATH": f"{ROOT}{os.pathsep}{ROOT / 'tests'}{os.pathsep}{ROOT / 'tests/hf'}",
+    }
     program = f"from {__name__} import serve; serve('quest'); serve('rtn')"
     subprocess.run([sys.executable, "-c", program], env=os.environ | variables, check=True)
 
 
 def test_vllm_finds_a_kept_layer_under_its_fused_name():
-    run("a", "--keep-bf16 gate_up")
+    run("a", "--keep-bf16 gate_up --n-embd 128")
     exported("a")
     kept = json.loads(Path("out/config.json").read_text())["quantization_config"]["modules_to_not_convert"]
     assert kept == ["lm_head", *(f"model.layers.0.mlp.{name}_proj" for name in ("gate", "up", "gate_up"))]
@@ -92,8 +99,15 @@ def test_vllm_finds_a_kept_layer_under_its_fused_name():
         *((f"--fwd {method}",) * 2 for method in ("quest-rms", "sr", "fp8", "bf16")),
         ("--linear torch.nn:Linear",) * 2,
         ("--n-embd 48", "48 and 256"),
+        ("--n-embd 576", "576 and 1536, or else --keep-bf16 qkv out gate_up"),
     ],
 )
 def test_what_the_format_cannot_express_is_refused(refusal, flags, named):
     run("a", f"{flags} --steps 1")
     assert named in refusal(exported, "a") and not Path("out").exists()
+
+
+def test_an_odd_width_is_taken_in_layers_that_were_kept_unquantized():
+    run("a", "--n-embd 48 --keep-bf16 qkv out gate_up --steps 1")
+    exported("a")
+    assert b"down_proj.qweight" in Path("out/model.safetensors").read_bytes()

@@ -1,7 +1,7 @@
-"""Seed faults into mxfp4.cu, one at a time, and run the test of tests/test_cuda.py that should catch each.
+"""Seed faults into mxfp4.cu, one at a time, and run the test of test_cuda.py that should catch each.
 
-    python tests/seed_faults.py               # all of them: about seven minutes
-    python tests/seed_faults.py mask relay    # those whose names hold one of these words
+    python tests/kernels/seed_faults.py               # all of them: about seven minutes
+    python tests/kernels/seed_faults.py mask relay    # those whose names hold one of these words
 
 It fails if one is missed. Run it after a change to the kernels or to their tests.
 """
@@ -15,7 +15,8 @@ from typing import Any
 
 import pytest
 
-sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
 
 from cuda_support import GEMM_ONLY, QUANTIZE_ONLY, edited
 from nanoquartet.kernels import built
@@ -171,7 +172,7 @@ def _run_tests(tests: str, source: str) -> str | None:
     read = built.source
     built.source = lambda name: source if name == "mxfp4.cu" else read(name)
     failures = Failures()
-    options = ["-x", "--noconftest", "-p", "no:terminal", "-p", "no:cacheprovider", "-k", tests]
+    options = ["-x", "--noconftest", "-o", "addopts=", "-p", "no:terminal", "-p", "no:cacheprovider", "-k", tests]
     status = pytest.main([*options, str(Path(__file__).with_name("test_cuda.py"))], [failures])
     if status not in (pytest.ExitCode.OK, pytest.ExitCode.TESTS_FAILED) or "not compile" in str(failures):
         raise RuntimeError(f"`{tests}` did not run: {status!r} {failures}")

@@ -12,7 +12,7 @@ import torch
 import ptxsim
 import quartet
 from cuda_support import NATIVE, REAL, assert_same_sums, normal
-from nanoquartet.kernels import check, cuda, nvrtc, ops
+from nanoquartet.kernels import agreement, cuda, nvrtc, ops
 from nanoquartet.kernels.schedule import Machine, schedule
 from nanoquartet.training import compiling
 from quartet import model
@@ -157,28 +157,27 @@ def test_a_real_graph_draws_new_signs_at_each_replay():
 
 def test_the_first_use_cannot_be_captured(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
-    first_use = check.first_use
-    with ptxsim.gpu("sm_100a"), pytest.raises(quartet.BackendError, match="run the layer once before you capture"):
-        first_use(cuda.load(torch.device("cuda")), torch.device("cuda"), None)
+    with pytest.raises(quartet.BackendError, match="run the layer once before you capture"):
+        agreement._judge("sm_100a", torch.device("cuda"), quartet._SOURCE)
 
 
 @pytest.mark.parametrize(
-    "device, sharded, switch, mode",
+    "device, sharded, switch, graphs",
     [
-        ("cuda", False, "", "reduce-overhead"),
-        ("cuda", True, "", None),
-        ("cuda", False, "0", None),
-        ("cpu", False, "", None),
+        ("cuda", False, "", True),
+        ("cuda", True, "", False),
+        ("cuda", False, "0", False),
+        ("cpu", False, "", False),
     ],
 )
-def test_compile_uses_graphs_on_a_gpu_without_fsdp(device, sharded, switch, mode, monkeypatch):
+def test_compile_uses_graphs_on_a_gpu_without_fsdp(device, sharded, switch, graphs, monkeypatch):
     monkeypatch.setenv("QUARTET_GRAPHS", switch)
     modes, passes = [], []
-    monkeypatch.setattr(model.Block, "compile", lambda block, mode: modes.append(mode))
+    monkeypatch.setattr(model.Block, "compile", lambda block, options: modes.append(options["triton.cudagraphs"]))
     monkeypatch.setattr(torch, "compile", lambda function: function)
     monkeypatch.setattr(torch.compiler, "cudagraph_mark_step_begin", lambda: passes.append(1))
     llama = model.Llama(model.Config(n_layer=2, n_embd=32, n_head=2, vocab_size=16), torch.nn.Linear)
-    ranks = types.SimpleNamespace(device=torch.device(device), sharded=sharded)
+    ranks = types.SimpleNamespace(device=torch.device(device), sharded=sharded, count=1)
     compiling.compile_step(llama, torch.sum, types.SimpleNamespace(ranks=ranks))
     weight, tokens = llama.blocks[1].mlp.down.weight, torch.arange(8).view(1, 8)
     with torch.no_grad():
@@ -191,5 +190,5 @@ def test_compile_uses_graphs_on_a_gpu_without_fsdp(device, sharded, switch, mode
     for _ in range(2):
         llama(tokens).sum().backward()
     assert torch.equal(weight.grad, returned[0][1] + returned[1][1])
-    assert (weight.grad.data_ptr() != returned[0][0]) == bool(mode)
-    assert modes == [mode] * 2 and len(passes) == (3 if mode else 0)
+    assert (weight.grad.data_ptr() != returned[0][0]) == graphs
+    assert modes == [graphs] * 2 and len(passes) == (3 if graphs else 0)

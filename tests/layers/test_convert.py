@@ -10,6 +10,7 @@ import transformers
 from torch import nn
 
 import quartet
+from quartet.model import Config, Llama
 from support import need
 
 TOKENS = torch.arange(24).view(2, 12)
@@ -38,6 +39,8 @@ def multiplied(monkeypatch):
     """The number of weights in each quantized product."""
     sizes, apply = [], quartet._Quartet.apply
     monkeypatch.setattr(quartet._Quartet, "apply", lambda x, w, *rest: sizes.append(w.numel()) or apply(x, w, *rest))
+    quartet.describe()  # the kernels are checked against the edit
+    sizes.clear()
     return sizes
 
 
@@ -135,3 +138,30 @@ def test_torch_func_is_refused_by_name():
     for transform in torch.func.grad, torch.func.vmap:
         with pytest.raises(NotImplementedError, match="torch.func.*torch.autograd.grad"):
             transform(lambda x: quartet.linear(x, w).sum())(x)
+
+
+def unconverted(model, **options):
+    complaint(model, **options)
+    return [name for name, module in model.named_modules() if type(module) is nn.Linear]
+
+
+@pytest.mark.parametrize(
+    "kind, name, head",
+    [
+        ("SequenceClassification", "llama", "score"),
+        ("MaskedLM", "bert", "cls.predictions.decoder"),
+        ("SequenceClassification", "roberta", "classifier.out_proj"),
+        ("CausalLM", "gpt2", "lm_head"),
+    ],
+)
+def test_the_head_is_found_by_what_it_is_unless_skip_is_given(kind, name, head):
+    config = transformers.AutoConfig.for_model(name, **SIZES, intermediate_size=96, tie_word_embeddings=False)
+    model = getattr(transformers, f"AutoModelFor{kind}").from_config(config)
+    assert unconverted(copy.deepcopy(model)) == [head]
+    assert unconverted(model, skip=("lm_head",)) == [head] * (head == "lm_head")
+
+
+@pytest.mark.parametrize("vocab_size", [101, 256])
+def test_our_own_head_is_found(vocab_size):
+    assert unconverted(Llama(Config(1, 32, 2, vocab_size=vocab_size, mlp_width=128), nn.Linear)) == ["head"]
+    assert unconverted(nn.Sequential(nn.Embedding(vocab_size, 8), nn.Linear(8, 8), nn.Linear(8, vocab_size))) == ["2"]

@@ -7,16 +7,30 @@ import socket
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
 import torch.distributed as dist
 from torch.distributed.tensor import DTensor
+from torch.nn.parallel import DistributedDataParallel
 
 import nanoquartet.training.ranks
-from quartet import sample
-from short_runs import PLAIN, assert_same_run, before_step, checkpoint, flags, poison, resume, rows, run, write_text
+from quartet import sample, train
+from short_runs import (
+    PLAIN,
+    assert_same_run,
+    before_step,
+    checkpoint,
+    flags,
+    poison,
+    resume,
+    rows,
+    run,
+    small_slices,
+    write_text,
+)
 from support import ROOT
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
@@ -33,6 +47,27 @@ def status(function, *arguments):
     except SystemExit as exit:
         return exit.code
     return 0
+
+
+def watching_gradients(held, accumulate=train.Run.accumulate):
+    """Notes whether, after a micro-batch, a rank has its share of every gradient."""
+
+    def watching(self, batch):
+        for part in accumulate(self, batch):
+            yield part
+            held.append(not all(isinstance(p.grad, DTensor) for p in self.model.parameters()))
+
+    return watching
+
+
+def counting_graphs(graphs, compile=torch.compile):
+    """torch.compile as far as autograd. Inductor's part is the same as in one process."""
+
+    def backend(graph, inputs):
+        graphs.append(len(inputs))
+        return torch._dynamo.lookup_backend("aot_eager")(graph, inputs)
+
+    return lambda function, **options: compile(function, backend=backend)
 
 
 def ranks():
@@ -53,6 +88,16 @@ def ranks():
         run(f"{mode}-plus-parts", f"{PLUS} {flag} --val-every 19 --stop-after 19")
         resume(f"{mode}-plus-parts")
 
+        with pytest.MonkeyPatch.context() as patch:
+            small_slices(patch)
+            run(f"{mode}-sliced", f"{UNEVEN} {flag}")
+            run(f"{mode}-head", f"{flag} --head fp4 --tied --grad-clip 0")
+
+        with pytest.MonkeyPatch.context() as patch:
+            held = seen[f"{mode} whole gradients"] = []
+            patch.setattr(train.Run, "accumulate", watching_gradients(held))
+            run(f"{mode}-accumulated", f"{flag} --batch-size 8 --micro-batch 1 --stop-after 1")
+
         for micro_batch in (1, 4):
             with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
                 run(f"{mode}-{micro_batch}", f"{flag} --batch-size 8 --micro-batch {micro_batch} --stop-after 1")
@@ -68,6 +113,12 @@ def ranks():
                 before_step(patch, 3, lambda: signal.raise_signal(signal.SIGTERM))
             seen[f"{mode} signalled"] = status(run, f"{mode}-signalled", flag)
 
+    with pytest.MonkeyPatch.context() as patch:  # buckets so small that torch would cut the blocks at them
+        small = partial(DistributedDataParallel.__init__, bucket_cap_mb=0.001)
+        patch.setattr(DistributedDataParallel, "__init__", lambda self, model: small(self, model))
+        patch.setattr(torch, "compile", counting_graphs(seen.setdefault("graphs", [])))
+        run("ddp-compiled", "--compile")
+
     def fully_shard(module, mesh, original=nanoquartet.training.ranks.fully_shard):
         seen["whole weights"].append(sum(p.numel() for p in module.parameters() if not isinstance(p, DTensor)))
         return original(module, mesh=mesh)
@@ -81,7 +132,7 @@ def ranks():
 
 def torchrun(*arguments, port):
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    env = os.environ | loopback | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
+    env = os.environ | loopback | {"PYTHONPATH": f"{ROOT}{os.pathsep}{ROOT / 'tests'}", "OMP_NUM_THREADS": "1"}
     launcher = [sys.executable, "-m", "torch.distributed.run", "--master-addr=127.0.0.1", f"--master-port={port}"]
     return subprocess.Popen([*launcher, *arguments], env=env)
 
@@ -135,8 +186,8 @@ class TestTwoRanks:
         assert_same_run(f"{mode}-{kind}-parts", f"{mode}-{kind}-whole")
         assert sample.load(f"{mode}-{kind}-parts")[0].blocks[0].attn.qkv.weight.shape == (96, 32)
 
-    def test_reduce_gradients_once_however_many_micro_batches(self, seen, mode):
-        assert seen[0][f"{mode} reductions 1"] == seen[0][f"{mode} reductions 4"] > 2  # two are the loss and the votes
+    def test_take_the_loss_in_slices(self, seen, mode):
+        assert_same_run(f"{mode}-sliced", "single", tolerance=1e-4)
 
     def test_both_stop_when_one_diverges(self, seen, mode):
         assert [notes[f"{mode} diverged"] for notes in seen] == [3, 3]
@@ -149,6 +200,23 @@ class TestTwoRanks:
 
 def test_the_recipe_plus_does_to_shards_what_it_does_to_whole_weights(seen):
     assert_same_run("fsdp-plus-whole", "ddp-plus-whole", tolerance=1e-4)
+
+
+def test_ddp_reduces_gradients_once_however_many_micro_batches(seen):
+    assert seen[0]["ddp reductions 1"] == seen[0]["ddp reductions 4"] > 2  # two are the loss and the votes
+
+
+def test_fsdp_keeps_gradients_sharded_between_micro_batches(seen):
+    assert seen[0]["fsdp whole gradients"] == [False] * 4 and seen[0]["ddp whole gradients"] == [True] * 4
+
+
+def test_a_tied_fp4_head_trains_alike_in_shards(seen):
+    assert_same_run("fsdp-head", "ddp-head", tolerance=1e-4)
+
+
+def test_ddp_leaves_a_compiled_block_in_one_graph(seen):
+    assert len(seen[0]["graphs"]) == 4  # a block and the loss, with gradients and without
+    torch.testing.assert_close(rows("ddp-compiled"), rows("ddp-quartet-whole"), rtol=1e-3, atol=0)
 
 
 def test_fsdp_holds_one_whole_block_at_a_time(seen):

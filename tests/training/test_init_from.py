@@ -43,6 +43,8 @@ def test_a_new_run_has_the_weights_and_settings_but_a_fresh_optimizer_and_schedu
     assert all(state["step"] == 2 for state in b["optimizer"].values())
     changed = {name: value for name, value in b["config"].items() if value != a["config"][name] and name != "id"}
     changed.pop("fingerprint", None)  # a shorter run reads less of the text
+    assert changed.pop("unfitted") == dict(seq_len=16, steps=2, lr=0)
+    assert changed.pop("val_loss_before") == rows("a")[-1]["val_loss"] and changed.pop("budget") == 2 * 4 * 16 + 1
     assert changed == dict(init_from=str(Path("a").absolute()), steps=2, lr=0, warmup=0.1, seed=1, device=None)
 
 
@@ -147,12 +149,16 @@ def test_an_imported_model_trains_and_resumes():
 @pytest.mark.parametrize(
     "changes, named",
     [
-        ({"model_type": "qwen2"}, "model_type 'qwen2'"),
+        (
+            {"model_type": "qwen2"},
+            "model_type 'qwen2', which model.py cannot represent. Train it with transformers' Trainer",
+        ),
         ({"attention_bias": True, "mlp_bias": True}, "attention_bias True and mlp_bias True"),
         ({"hidden_act": "gelu"}, "hidden_act 'gelu'"),
         ({"head_dim": 32}, "head_dim 32"),
-        ({"rope_scaling": {"type": "linear", "factor": 2}}, "rope_type 'linear'"),
-        ({"rope_parameters": {"rope_type": "llama3", "rope_theta": 5e5}}, "rope_type 'llama3'"),
+        ({"rope_scaling": {"type": "dynamic", "factor": 2}}, "rope_type 'dynamic'"),
+        ({"rope_parameters": {"rope_type": "yarn", "rope_theta": 5e5}}, "rope_type 'yarn'"),
+        ({"rope_parameters": {"rope_type": "llama3", "rope_theta": 5e5}}, "lacks a size"),
         ({"partial_rotary_factor": 0.5}, "partial_rotary_factor 0.5"),
         ({"quantization_config": {}}, "quantization_config"),
         ({"num_hidden_layers": 1}, "has model.layers.1."),

@@ -110,8 +110,8 @@ def test_the_estimate_is_below_what_autograd_really_keeps(methods, dtype):
         train.summed_loss(model(tokens), tokens)
     weights = {parameter.untyped_storage().data_ptr() for parameter in model.parameters()}
     real = sum(storage.nbytes() for address, storage in kept.items() if address not in weights)
-    per_token = memory._activation_bytes(config, SimpleNamespace(compile=False), SimpleNamespace(dtype=dtype))
-    assert real / 4 < tokens.numel() * per_token < real
+    ranks = SimpleNamespace(dtype=dtype, device=tokens.device)
+    assert real / 4 < memory._activation_bytes(config, tokens.numel(), ranks) < real
     assert memory._parameters(config) <= sum(parameter.numel() for parameter in model.parameters())
 
 

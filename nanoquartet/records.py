@@ -1,0 +1,55 @@
+"""What a run stores, as types. docs/training.md describes the files."""
+
+from typing import Any, TypedDict
+
+from torch import Tensor
+
+from nanoquartet.corpus.marks import Marks
+from nanoquartet.layers.signatures import Signature
+
+
+class RunConfig(TypedDict, total=False):
+    """config.json. It has every field of train.py's Settings, of which these are the ones that other files read."""
+
+    version: int
+    id: str
+    preset: str
+    init_from: str | None
+    fwd: str
+    bwd: str
+    linear: str | None
+    keep_bf16: list[str] | None
+    head: str
+    recipe: str
+    n_layer: int
+    n_embd: int
+    seq_len: int
+    vocab_size: int
+    block_weights: int
+    batch_size: int
+    steps: int
+    lr: float
+    seed: int
+    data: str | list[str]
+    tokenizer: str
+    special_tokens: bool
+    marks: Marks | None
+    budget: int | None
+    unfitted: dict[str, Any] | None
+    fingerprint: str
+    bytes_per_token: float | None
+    source: dict[str, Any] | None  # the config.json of the Hugging Face model that the weights came from
+    val_loss_before: float | None
+
+
+class Checkpoint(TypedDict, total=False):
+    """ckpt.pt. best.pt has a val_loss in place of the optimizer. The first two releases stored no signature."""
+
+    version: int
+    step: int
+    config: RunConfig
+    signature: Signature
+    model: dict[str, Tensor]
+    optimizer: dict[str, dict[str, Any]]  # by the parameter's name
+    optimizer_class: str
+    val_loss: float

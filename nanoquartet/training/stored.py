@@ -1,0 +1,139 @@
+"""The model that --ckpt or --init-from names: a run, or a Hugging Face Llama in a folder, a GGUF file or on the Hub."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, cast
+
+import torch
+from torch import Tensor, nn
+
+from nanoquartet.corpus import sources, tokenizers
+from nanoquartet.errors import UserError
+from nanoquartet.hf import gguf, llama, plain, reading
+from nanoquartet.layers import signatures
+from nanoquartet.records import Checkpoint, RunConfig
+from nanoquartet.training import checkpoint, folder
+from nanoquartet.training.ranks import bare, placed_like
+
+Measure = Callable[[Mapping[str, Any]], signatures.Signature]  # model.py's `signature`
+
+
+@dataclass(frozen=True)
+class Stored:
+    name: str
+    path: Path  # a checkpoint, or a Hugging Face folder
+    config: RunConfig  # for a Hugging Face model, its sizes, and the quantizers if it is one of our exports
+    tokenizer: str
+    saved: Checkpoint | None = None
+
+    @property
+    def context(self) -> int:
+        """A fine-tune on short sequences leaves a model its own."""
+        source = self.config.get("source")
+        own = (self.config.get("unfitted") or {}).get("seq_len", self.config["seq_len"])
+        return max(own, llama.read_sizes(source, self.name)["seq_len"] if source else 0)
+
+
+def _locate(name: str) -> Path:
+    path = Path(os.path.expanduser(name))
+    if path.suffix.lower() == ".gguf" and path.is_file():
+        return gguf.as_folder(path)
+    if path.is_file() and path.suffix in (".json", ".jsonl", ".safetensors", ".bin"):
+        path = path.parent
+    if path.is_file():
+        return path
+    if (path / "ckpt.pt").exists() or (path / "log.jsonl").exists():
+        return path / "ckpt.pt"
+    if (path / "config.json").is_file():
+        return path
+    if sources.is_on_hub(name) and not name.startswith("runs/"):
+        return reading.download(name)
+    kinds = "a run's folder, a Hugging Face Llama's folder or Hub id (owner/name), or a GGUF file"
+    raise UserError(f"there is no checkpoint or model at {name}. Name {kinds}.")
+
+
+def read(name: str | Path, tokenizer: str | None = None) -> Stored:
+    """`tokenizer` is for a Hugging Face folder that has none."""
+    name = str(name)
+    path = _locate(name)
+    if not path.is_dir():
+        saved = checkpoint.read(path)
+        return Stored(name, path, saved["config"], folder.tokenizer_spec(path.parent, saved["config"]), saved)
+    sizes, source = reading.read_config(path, name)
+    notes = source.get("nanoquartet", {})
+    ours = {key: notes[key] for key in ("fwd", "bwd", "keep_bf16", "special_tokens") if key in notes}
+    config = sizes | {"fwd": "bf16", "bwd": "bf16", "linear": None, "source": source} | ours
+    if "note" in notes and "fwd" not in notes:
+        note(f"{name} was saved with quantized layers that model.py cannot tell from its config.json")
+    own = str(path) if (path / "tokenizer.json").exists() else None
+    spec = tokenizers.absolute(notes.get("tokenizer") or own or tokenizer or str(path))
+    if (size := tokenizers.load_tokenizer(spec).vocab_size) > sizes["vocab_size"]:
+        cause = f"the tokenizer of {name} has {size:,} tokens, and its embedding only {sizes['vocab_size']:,}"
+        raise UserError(f"{cause}. Use the tokenizer that it was trained with, or resize_token_embeddings first.")
+    return Stored(name, path, cast(RunConfig, config), spec)
+
+
+def note(line: str) -> None:
+    if os.environ.get("RANK", "0") == "0":
+        print(f"note: {line}", file=sys.stderr)
+
+
+def mention_best(stored: Stored) -> None:
+    best = stored.path.with_name("best.pt")
+    if (
+        stored.saved
+        and stored.saved["step"] == stored.config["steps"]
+        and best.exists()
+        and "val_loss" not in stored.saved
+    ):
+        note(f"these are the run's last weights. Those with its best validation loss are {best}")
+
+
+def mention_edits(stored: Stored, shape: Any, measure: Measure, has_its_layer: bool = True) -> None:
+    """Say so if the code no longer computes what the weights were trained for. `shape` is their Config."""
+    if stored.saved and "signature" not in stored.saved:
+        return
+    with_layer = has_its_layer or not stored.config["linear"]
+    now = measure(stored.config if with_layer else {**stored.config, "linear": None})
+    then = stored.saved["signature"].copy() if stored.saved else now | {"model": plain.signature(shape)}
+    if not with_layer:
+        then["layer"] = now["layer"]
+    if files := signatures.edited(then, now, stored.config["linear"]):
+        note(f"{stored.name} was trained with other code than is now in {files}, so its results will differ")
+
+
+def _weights(stored: Stored, shape: Any) -> Iterator[tuple[str, Tensor]]:
+    return iter(stored.saved["model"].items()) if stored.saved else reading.read_weights(stored.path, shape)
+
+
+@torch.no_grad()
+def copy_weights(stored: Stored, model: nn.Module) -> None:
+    """As far as they have a place in the model: it may have another --linear layer, or have been edited."""
+    own, shape = bare(model).state_dict(), bare(model).config
+    fresh, unused = set(own) - {"head.weight"} if shape.tied else set(own), []
+    for key, weight in _weights(stored, shape):
+        if key == "head.weight" and key in own:  # ours is padded
+            weight = nn.functional.pad(weight, (0, 0, 0, len(own[key]) - len(weight)))
+        if key in own and weight.shape == own[key].shape:
+            own[key].copy_(placed_like(own[key], weight.to(own[key].dtype)))
+            fresh.discard(key)
+        elif key in own and not stored.saved:
+            cause = f"{stored.name}: {key} is {list(weight.shape)}, not {list(own[key].shape)}"
+            raise UserError(f"{cause}. Copy the model again, or undo an edit to model.py.")
+        else:
+            unused.append(key)
+    if fresh:
+        note(f"{len(fresh)} of the model's tensors are not in {stored.name} and start afresh, such as {min(fresh)}")
+    elif unused:
+        note(f"{len(unused)} tensors of {stored.name} have no place in the model, such as {unused[0]}")
+
+
+def load_weights(stored: Stored, model: nn.Module) -> None:
+    """A run's must fit exactly."""
+    if stored.saved:
+        checkpoint.load_weights(stored.path, model, stored.saved["model"])
+    else:
+        copy_weights(stored, model)

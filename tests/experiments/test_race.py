@@ -1,0 +1,59 @@
+"""The race's rules and its arithmetic. No test asserts a speed."""
+
+import itertools
+import re
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from experiments.race import __main__ as race
+from experiments.race import lap, verdict
+from short_runs import write_text
+from support import ROOT
+
+pytestmark = pytest.mark.usefixtures("workspace")
+
+
+def test_both_sides_get_the_same_search_fresh_seeds_and_a_schedule_that_ends_on_time(monkeypatch, capsys):
+    ticks, rates, take_step = itertools.count(), [], lap.step.take_step
+    monkeypatch.setattr(lap, "time", type("Clock", (), {"perf_counter": lambda: next(ticks)}))  # a second a step
+    monkeypatch.setattr(lap, "_VAL_TOKENS", 128)
+    monkeypatch.setattr(torch, "set_num_threads", lambda _: None)
+    monkeypatch.setattr(race, "ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
+    monkeypatch.setattr(
+        lap.step, "take_step", lambda *args: rates.append(args[1].param_groups[0]["lr"]) or take_step(*args)
+    )
+    write_text(Path("text.txt"), words=30_000)
+    flags = ["--data", "text.txt", "--vocab", "260", "--seconds", "8", "--sizes", "1x64", "--seeds", "2"]
+    race.main(flags)
+    assert "leads by" in capsys.readouterr().out and Path("runs/figures/race.png").exists()
+    assert max(rates[:8]) == pytest.approx(3e-3, rel=0.01) and rates[7] < 0.15 * 3e-3
+    laps = race.read(Path("runs/race/race.json"))["laps"]
+    assert all(each["curve"][-1][0] == each["entry"].seconds == each["tokens"] / 1024 for each in laps)
+    for side in lap.SIDES:
+        own = [each for each in laps if each["entry"].side == side and each["entry"].seconds == 8]
+        assert [(each["entry"].lr, each["entry"].seed) for each in own[:3]] == [(3e-3, 0), (1.5e-3, 0), (6e-3, 0)]
+        best = min(own[:3], key=lambda each: each["curve"][-1][1])["entry"]
+        assert [each["entry"] for each in own[3:]] == [best._replace(seed=1), best._replace(seed=2)]
+    rates.clear()
+    race.main(flags)
+    assert not rates
+
+
+def test_the_time_needed_follows_the_losers_own_slope():
+    loser, noise = np.array([3.0, 3.1, 3.2, 3.3]), np.array([1, -1, 1, -1]) * 1e-3
+    middle, low, high = map(
+        float, re.findall(r"[\d.]+", verdict.time_needed(loser - 0.1 + 9 * noise, loser, loser - 0.2 + noise, 4))
+    )
+    assert low < middle == 2 < high
+    assert "undetermined" in verdict.time_needed(loser - 0.1, loser, loser + noise, 4)
+
+
+def test_the_docs_have_the_result_of_the_recorded_race(capsys):
+    race.main(["--report", str(ROOT / "experiments/race.json")])
+    figures = re.findall(r"\d\.\d\d+", capsys.readouterr().out)
+    page = (ROOT / "docs/results.md").read_text("utf-8")
+    assert len(figures) >= 9 and all(figure in page for figure in figures)
