@@ -500,11 +500,12 @@ DEVICE bool try_wait(u64* barrier, u32 parity) {
 }
 
 // Wait for the end of the phase with this parity. On a new barrier, parity 1 passes at once.
+// After 20 seconds it traps, so that a bug becomes an error, not a hung GPU.
 DEVICE void wait(u64* barrier, u32 parity) {
   if (!try_wait(barrier, parity)) {
     u64 start = nanoseconds();
     while (!try_wait(barrier, parity))
-      if (nanoseconds() - start > 20'000'000'000) __trap();  // a bug becomes an error, not a hung GPU
+      if (i64(nanoseconds() - start) > 20'000'000'000) __trap();  // signed, since the clock may step back
   }
   acquire_shared();
 }

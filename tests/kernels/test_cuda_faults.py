@@ -2,6 +2,7 @@
 
 import functools
 import json
+import random
 import re
 from unittest import mock
 
@@ -11,7 +12,7 @@ import torch
 import ptxsim
 import quartet
 from cuda_support import GEMM_ONLY, SOURCE, assert_product_matches, device_of, edited
-from nanoquartet.kernels import check, cuda, nvrtc
+from nanoquartet.kernels import agreement, check, cuda, nvrtc, probe
 from support import need
 
 # ---- The simulator
@@ -45,6 +46,24 @@ def test_a_fault_in_the_gemm_is_caught(arch, old, new, error, message):
     multiply(arch, SOURCE)
     with pytest.raises(error, match=message):
         multiply(arch, edited(old, new, GEMM_ONLY))
+
+
+def test_a_clock_that_steps_back_traps_no_healthy_run(monkeypatch):
+    special, readings = ptxsim.machine.Warp.special, []
+
+    def backwards(warp, name):
+        value = special(warp, name)
+        if name == "%globaltimer":
+            readings.append(value)
+            return value * 0 + (10**15 - len(readings))
+        return value
+
+    monkeypatch.setattr(ptxsim.machine.Warp, "special", backwards)
+    monkeypatch.setattr(random.Random, "random", lambda self: self.getrandbits(8) / 2000)  # most waits time out early
+    multiply.__wrapped__("sm_120a", SOURCE)
+    assert len(readings) > 10
+    with pytest.raises(ptxsim.Fault, match="trap"):
+        multiply("sm_120a", edited("i64(nanoseconds() - start)", "nanoseconds() - start", GEMM_ONLY))
 
 
 # ---- SentryWard
@@ -102,11 +121,10 @@ def test_sentryward_finds_no_race_but_flags_a_mutant(tmp_path, arch, steps, spli
 
 
 def test_first_use_passes_and_runs_every_instruction_that_training_can_reach():
-    generator = torch.get_rng_state()
-    first_use = check.first_use
-    with ptxsim.gpu("sm_100a") as gpu:
-        first_use(cuda.load(torch.device("cpu")), torch.device("cpu"), quartet._Quartet.apply)
-    assert torch.equal(torch.get_rng_state(), generator)
+    first_use, compare, device = check.first_use, agreement._compare, torch.device("cpu")
+    with ptxsim.gpu("sm_100a") as gpu, torch.random.fork_rng([]):
+        assert compare(quartet._SOURCE, "sm_100a", device) == frozenset()
+        first_use(cuda.load(device), device)
 
     kernels = ptxsim.parser.parse(nvrtc.cubin("sm_100a").with_suffix(".ptx").read_text())
     lines, reached = set(), set()
@@ -121,8 +139,9 @@ def test_first_use_passes_and_runs_every_instruction_that_training_can_reach():
 
 @pytest.mark.parametrize("arch", ["sm_120a", "sm_90"])
 def test_first_use_passes_on_the_other_kinds_of_gpu(arch):
+    generator = torch.get_rng_state()
     with ptxsim.gpu(arch, sms=1, self_check=True):
-        pass
+        assert torch.equal(torch.get_rng_state(), generator)
 
 
 @pytest.mark.parametrize("shift, passes", [(2**-17, True), (-(2**-17), True), (2**-11, False)])
@@ -134,34 +153,40 @@ def test_first_use_allows_other_rounding_of_float32_but_not_tf32s(monkeypatch, s
         h = rotate(x, signs)
         return h + shift * h.sign() * h.square().mean(-1, keepdim=True).sqrt()
 
+    def quantize(x, method, target, signs):
+        monkeypatch.setattr(quartet, "rotate", rotate if target == "reference" else shifted)
+        return quartet._quantize(x, method, "reference", signs)
+
     def layer(x, w, fwd, bwd, target, *others):
         monkeypatch.setattr(quartet, "rotate", rotate if target == "reference" else shifted)
         return quartet._Quartet.apply(x, w, fwd, bwd, "reference", *others)
 
-    findings = check._layers("shifted", torch.device("cpu"), layer)
-    assert all(each.error < each.allowed for each in findings) == passes
+    source, device = probe.Source(quantize, layer, {}), torch.device("cpu")
+    trials = [probe.same_codes(source, method, "shifted", device) for method in ("quest", "quest-rms", "rtn")]
+    trials.append(probe.same_layer(source, "quest", "rtn", torch.float32, "shifted", device))
+    assert all(trials) == passes
 
 
-def assert_first_use_stops(source, what):
-    message = rf"wrong {what} on Simulated GPU \(sm_100a\).*--backend reference"
+def assert_first_use_stops(source, message):
     gpu = ptxsim.gpu("sm_100a", sms=1, source=source, self_check=True)
-    with pytest.raises(quartet.BackendError, match=message), gpu:
+    with pytest.raises(quartet.BackendError, match=f"{message}.*QUARTET_TRUST_KERNELS=1"), gpu:
         pass
 
 
-def test_first_use_stops_on_a_wrong_quantizer():
-    assert_first_use_stops(edited("e2m1x2.f32 a, %2, %1", "e2m1x2.f32 a, %1, %2"), "dx")
+def test_first_use_stops_on_a_wrong_quantizer_and_does_not_blame_the_gpu():
+    wrong = edited("e2m1x2.f32 a, %2, %1", "e2m1x2.f32 a, %1, %2")
+    assert_first_use_stops(wrong, "^quartet.py and mxfp4.cu differ in .*quest")
 
 
 def test_first_use_stops_on_a_wrong_second_accumulator(monkeypatch):
-    monkeypatch.setattr(check, "_quantizers", lambda *_: [])  # they have no such tile, and take long to compile
+    monkeypatch.setattr(agreement, "_compare", lambda *_: frozenset())  # its layers have no such tile
     wrong = edited("turn * TILE + column(i + j))", "turn * TILE + column(i + j ^ turn))", GEMM_ONLY)
-    assert_first_use_stops(wrong, "product of many tiles")
+    assert_first_use_stops(wrong, r"wrong product of many tiles on Simulated GPU \(sm_100a\).*--backend reference")
 
 
 def test_first_use_names_the_remedy_when_a_kernel_traps(monkeypatch):
     trap = torch.AcceleratorError("CUDA error: unspecified launch failure\nFor debugging consider ...")
-    monkeypatch.setattr(check, "_quantizers", mock.Mock(side_effect=trap))
+    monkeypatch.setattr(probe, "same_codes", mock.Mock(side_effect=trap))
     message = r"crashed on Simulated GPU \(sm_100a\) with CUDA error: unspecified launch failure: use --backend ref"
     with pytest.raises(quartet.BackendError, match=message), ptxsim.gpu("sm_100a", self_check=True):
         pass
