@@ -73,6 +73,7 @@ def test_converted_models_that_were_saved_whole_load():
         torch.testing.assert_close(model(x), y)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="an older torch cannot read what 2.13 wrote")
 def test_an_exported_program_runs():
     x, y = torch.load(ROOT / "tests/released/saved/program-results.pt")
     program = torch.export.load(ROOT / "tests/released/saved/program.pt2")

@@ -78,8 +78,6 @@ def _dtype_of(path: Path, vocab_size: int) -> str | None:
     if sample.max() < 128 and sample[::2].any() and sample[1::2].any():
         raise UserError(f"{path} holds text, or ids of one byte. Name the text itself as --data. Or: {remedy}")
     little, big = sample.view("<u2"), sample.view(">u2")
-    if len(np.unique(little)) > 2 and not (little[::2].any() and little[1::2].any()):
-        raise UserError(f"{path}: as 16-bit ids, every other one is 0, and no wider integers fit. {remedy}")
     if little.max() >= vocab_size:
         return ">u2" if big.max() < vocab_size else None
     if len(np.unique(little)) > 2 and 2 * big.mean() < little.mean():  # tokenizers give common tokens small ids

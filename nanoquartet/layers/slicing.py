@@ -25,6 +25,8 @@ def slice_tokens(vocab_size: int, device: torch.device) -> int:
 
 def strip_tokens(vocab_size: int, device: torch.device) -> int:
     """The loss makes several float32 copies of its logits. A CPU keeps those of a strip in its cache."""
+    if vocab_size <= 256:  # a byte's logits are smaller than its activations in one block, and need no slicing
+        return sys.maxsize
     logits = 2**20 if device.type == "cpu" else 2**27
     return max(1, logits // vocab_size)
 

@@ -156,7 +156,6 @@ def test_megatrons_index_gives_the_width(tmp_path, code, dtype):
     [
         (".bin", (IDS + 70_000).astype("<u4"), "is beyond the vocabulary"),
         (".bin", (IDS % 65).astype("<f4"), "as float32"),
-        (".bin", (IDS % 5000 << 16).astype("<u4"), "every other one is 0"),
         (".bin", (IDS % 65).astype(">u2"), "big-endian"),
         (".bin", (IDS % 65).astype("u1"), "ids of one byte"),
         (".npy", IDS.astype("<f4"), "holds float32"),

@@ -63,7 +63,7 @@ def test_the_30m_vocabulary_is_cut_into_slices_and_none_is_kept():
     loss = model(tokens, scored_by=(train.summed_loss, tokens))
     kept = [tensor.numel() for tensor in loss.grad_fn.saved_tensors]
     assert made == [1024, 512] and max(kept) == model.head.weight.numel()
-    assert slicing.strip_tokens(256, tokens.device) >= 8 * 128  # the default run takes the plain way
+    assert slicing.strip_tokens(256, tokens.device) >= 512 * 128  # the default run validates the plain way too
 
 
 @pytest.mark.parametrize("backend", ["reference", "cpu"])
