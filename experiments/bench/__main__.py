@@ -95,6 +95,7 @@ def main(argv: list[str] | None = None) -> None:
     record["layers"] = by_preset(setup.widths, results.get("layers", {}))
     if "memory" in args.parts:
         record["saved_bytes"] = layers.saved_bytes(setup)
+        record["peak_bytes"] = models.peak_bytes(setup)
     args.json.parent.mkdir(parents=True, exist_ok=True)
     args.json.write_text(json.dumps(record, indent=1) + "\n")
     print(f"\nwrote {args.json}")

@@ -37,30 +37,44 @@ def _model(setup: Setup, methods: dict[str, str]) -> Llama:
 
 
 @contextmanager
-def _step_in(checkout: Path, arguments: dict[str, Any]) -> Iterator[Callable[[], None]]:
+def _step_in(checkout: Path, arguments: dict[str, Any]) -> Iterator[Callable[[], int]]:
     """The step of another checkout. It has a process of its own, and so its own modules and heap."""
     command = [sys.executable, step.__file__, json.dumps(arguments)]
     env = os.environ | {"PYTHONPATH": str(checkout.absolute())}
     with subprocess.Popen(command, env=env, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as worker:
 
-        def take_step() -> None:
+        def take_step() -> int:
             assert worker.stdin and worker.stdout
             worker.stdin.write(b"\n")
-            if not worker.stdout.readline():
+            if not (peak := worker.stdout.readline()):
                 raise UserError(f"the step failed in {checkout}, as shown above. Give --against a working checkout.")
+            return int(peak)
 
         yield take_step
+
+
+def _shared(setup: Setup, preset: str, sequences: int | None = None) -> dict[str, Any]:
+    sequences = sequences or max(1, setup.tokens // PRESETS[preset].seq_len)
+    return dict(preset=preset, sequences=sequences, device=str(setup.device), bf16=setup.dtype == torch.bfloat16)
+
+
+def peak_bytes(setup: Setup) -> dict[str, int]:
+    """Of a process that takes three steps."""
+    peaks = {}
+    for name, checkout in {"quartet": Path(__file__).parents[2], "other checkout": setup.against}.items():
+        if checkout:
+            with _step_in(checkout, _shared(setup, setup.preset) | QUARTET) as take_step:
+                peaks[name] = max(take_step() for _ in range(3))
+            print(f"Peak memory of the {setup.preset} step, {name}: {peaks[name] / 1e9:.2f} GB")
+    return peaks
 
 
 def steps(setup: Setup) -> Rows:
     """The default run's step, and one of --preset on --tokens, with either head."""
     rows = {}
-    sequences_of = {"tiny": 8, setup.preset: max(1, setup.tokens // PRESETS[setup.preset].seq_len)}
-    for preset, sequences in sequences_of.items():
-        shared: dict[str, Any] = {"preset": preset, "sequences": sequences, "device": str(setup.device)}
-        shared["bf16"] = setup.dtype == torch.bfloat16
+    for preset, shared in {"tiny": _shared(setup, "tiny", 8), setup.preset: _shared(setup, setup.preset)}.items():
         with ExitStack() as workers:
-            runs = {"quartet": step.training_step(**shared | QUARTET)}
+            runs: dict[str, Callable[[], Any]] = {"quartet": step.training_step(**shared | QUARTET)}
             runs[_plain_name(setup)] = step.training_step(**shared | PLAIN)
             runs["fp4 head"] = step.training_step(**shared | QUARTET, head="fp4")
             if setup.device.type == "cuda" and torch.cuda.get_device_capability(setup.device) >= (8, 9):
@@ -69,7 +83,7 @@ def steps(setup: Setup) -> Rows:
                 runs["other checkout"] = workers.enter_context(_step_in(setup.against, shared | QUARTET))
             contenders: dict[str, Phases] = {name: {"step": run} for name, run in runs.items()}
             times = timing.race(setup, contenders, with_host=True, repeats=10 if preset == "tiny" else 1)
-        label, with_head = f"{preset}, {sequences * PRESETS[preset].seq_len} tokens", times.pop("fp4 head")
+        label, with_head = f"{preset}, {shared['sequences'] * PRESETS[preset].seq_len} tokens", times.pop("fp4 head")
         rows[label], rows[f"{label}, --head fp4"] = times, times | {"quartet": with_head}
     timing.report("A whole training step", rows)
     return rows

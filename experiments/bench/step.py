@@ -1,6 +1,6 @@
 """train.py's step, without its bookkeeping. It also runs in any earlier release, so that it can time another checkout.
 
-As a script, it takes a step for each line that it reads, and answers with a line.
+As a script, it takes a step for each line that it reads, and answers with its peak memory in bytes.
 """
 
 import json
@@ -49,9 +49,16 @@ def training_step(
 
 
 if __name__ == "__main__":
+    import resource  # Windows has none, and needs only the functions above
+
     step = training_step(**json.loads(sys.argv[1]))
     for _ in sys.stdin:
         step()
         if torch.cuda.is_initialized():
             torch.cuda.synchronize()
-        print(flush=True)
+            print(torch.cuda.max_memory_allocated(), flush=True)
+        else:
+            print(
+                resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024),
+                flush=True,
+            )

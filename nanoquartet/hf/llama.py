@@ -123,7 +123,7 @@ def write_config(run: RunConfig, shape: Any, dtype: str) -> dict[str, Any]:
     if shape.seq_len > read_sizes(config, "the run")["seq_len"]:
         config["max_position_embeddings"] = shape.seq_len
     if not config.get("architectures"):
-        config["architectures"] = [f"{config.get('model_type', 'llama').title()}ForCausalLM"]
+        config["architectures"] = [f"{str(config.get('model_type', 'llama')).title()}ForCausalLM"]
     return config | {"dtype": dtype, "torch_dtype": dtype}  # since and before transformers 4.56
 
 
