@@ -1,5 +1,6 @@
 """One process or many. torchrun starts one for each device, a "rank", and DDP or FSDP keeps their models equal."""
 
+import math
 import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -102,7 +103,17 @@ def bare(model: nn.Module) -> Any:
 
 def whole(tensor: Tensor) -> Tensor:
     """A tensor that FSDP may have cut into shards. All ranks must call this together."""
-    return tensor.full_tensor() if isinstance(tensor, DTensor) else tensor
+    if not isinstance(tensor, DTensor):
+        return tensor
+    if not tensor.placements[0].is_shard(0):
+        return tensor.full_tensor()
+    # Under gloo, full_tensor() gathers by an op whose name two threads store unlocked, which can corrupt the heap.
+    shard, count = tensor.to_local().detach(), dist.get_world_size()
+    padded = shard.new_zeros(math.ceil(len(tensor) / count), *shard.shape[1:])
+    padded[: len(shard)] = shard
+    shards = [torch.empty_like(padded) for _ in range(count)]
+    dist.all_gather(shards, padded)
+    return torch.cat(shards)[: len(tensor)]
 
 
 def local(tensor: Tensor) -> Tensor:

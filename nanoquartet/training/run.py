@@ -190,9 +190,8 @@ class Run:
     def save_if_due(self) -> None:
         """Every --save-seconds, and whenever the run is about to stop."""
         late = time.monotonic() - self._saved_at >= self.settings.save_seconds
-        self.stopped_by, due = self.ranks.largest(
-            self._signal, late
-        )  # a signal may reach one rank only, and clocks differ
+        # A signal may reach one rank only, and clocks differ.
+        self.stopped_by, due = self.ranks.largest(self._signal, late)
         if not (due or self.stopped_by or self.step == self._last_step):
             return
         self._save("ckpt.pt", self.optimizer)

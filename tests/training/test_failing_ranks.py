@@ -25,6 +25,7 @@ def one_rank(rank, port, variables, folder, out, more, failing):
     os.environ.update(variables, RANK=str(rank), WORLD_SIZE="2", MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
     os.dup2(os.open(f"errors-{rank}", os.O_WRONLY | os.O_CREAT | os.O_TRUNC), 2)
     torch.set_num_threads(1)
+    torch.ops._c10d_functional.all_gather_into_tensor = None  # under gloo it corrupts the heap, too rarely to wait for
     if failing is not None:  # as under NCCL: nothing tells a waiting rank, and cleaning up would wait for it
         dist.destroy_process_group = lambda: time.sleep(600)
         before_step(pytest.MonkeyPatch(), 3, lambda: 1 / 0 if rank == failing else time.sleep(600))
