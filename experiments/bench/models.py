@@ -82,7 +82,9 @@ def steps(setup: Setup) -> Rows:
             if setup.against:
                 runs["other checkout"] = workers.enter_context(_step_in(setup.against, shared | QUARTET))
             contenders: dict[str, Phases] = {name: {"step": run} for name, run in runs.items()}
-            times = timing.race(setup, contenders, with_host=True, repeats=10 if preset == "tiny" else 1)
+            repeats = 10 if preset == "tiny" else 1
+            # The heap grows for about three steps, and its fresh pages would cost up to a quarter of one.
+            times = timing.race(setup, contenders, with_host=True, repeats=repeats, warm_ups=3)
         label, with_head = f"{preset}, {shared['sequences'] * PRESETS[preset].seq_len} tokens", times.pop("fp4 head")
         rows[label], rows[f"{label}, --head fp4"] = times, times | {"quartet": with_head}
     timing.report("A whole training step", rows)

@@ -66,7 +66,9 @@ def _seconds(run: Callable[[], Any], gpu: bool, with_host: bool) -> float:
     return start.elapsed_time(end) / 1e3
 
 
-def race(setup: Setup, contenders: dict[str, Phases], with_host: bool = False, repeats: int = 1) -> Times:
+def race(
+    setup: Setup, contenders: dict[str, Phases], with_host: bool = False, repeats: int = 1, warm_ups: int = 1
+) -> Times:
     """A turn runs each phase `repeats` times over, and counts their mean."""
 
     def timed(run: Callable[[], Any]) -> float:
@@ -80,7 +82,7 @@ def race(setup: Setup, contenders: dict[str, Phases], with_host: bool = False, r
         seconds = {phase: timed(run) for phase, run in phases.items()}
         return seconds | {"both": sum(seconds.values())}
 
-    for phases in contenders.values():  # compiles, and warms the caches and the allocator
+    for phases in [*contenders.values()] * warm_ups:  # compiles, and warms the caches and the allocator
         turn(phases)
     times: Times = {name: {} for name in contenders}
     for _ in range(setup.rounds):
