@@ -4,8 +4,8 @@
     python -m experiments.race --report experiments/race.json
 
 Each side searches the sizes at --lr, then half and twice that rate at its best size. The best of each then runs on
-fresh seeds, and the loser runs them again with more time. On a CPU two runs go at once, each on half of the cores, so
-that both sides meet the same load.
+fresh seeds, and the loser runs them again with more time, if the text is long enough. On a CPU two runs go at once,
+each on half of the cores, so that both sides meet the same load.
 """
 
 import argparse
@@ -93,7 +93,9 @@ def race(args: argparse.Namespace) -> verdict.Record:
     tried |= losses([entry._replace(lr=args.lr * factor) for factor in (0.5, 2) for entry in best(tried)])
     final = losses([entry._replace(seed=seed) for seed in range(1, args.seeds + 1) for entry in best(tried)], 8)
     loser = max(SIDES, key=lambda side: statistics.fmean(final[entry] for entry in final if entry.side == side))
-    losses([entry._replace(seconds=MORE_TIME * args.seconds) for entry in final if entry.side == loser], 8)
+    again = [each for each in record["laps"] if each["entry"] in final and each["entry"].side == loser]
+    if MORE_TIME * max(each["tokens"] for each in again) < len(corpus.load(track.data, None, None).train):
+        losses([each["entry"]._replace(seconds=MORE_TIME * args.seconds) for each in again], 8)
     return record
 
 

@@ -26,7 +26,8 @@ def _groups(record: Record) -> dict[tuple[str, float], list[Lap]]:
     for lap in sorted(record["laps"], key=lambda lap: (lap["entry"].seconds, lap["entry"].seed)):
         if lap["entry"].seed:
             groups.setdefault((lap["entry"].side, lap["entry"].seconds), []).append(lap)
-    if len(groups) != 3 or len({len(laps) for laps in groups.values()}) != 1:
+    counts = {len(laps) for laps in groups.values()}
+    if len(groups) < 2 or len(counts) != 1 or counts == {1}:
         raise UserError("this race has not ended, or mixes two searches. Run its command again, or use another --out.")
     return groups
 
@@ -68,11 +69,15 @@ def report(record: Record, figure: Path) -> None:
         rows.append([_NAMES[side], f"{seconds:g}", entry.size, entry.lr, tokens, tables.spread(list(_losses(laps)))])
     tables.print_table(["", "Seconds", "Size", "Learning rate", "Tokens", "Validation loss ± s.d."], rows)
 
-    loser, longer = list(groups)[-1]
-    (winner,) = set(SIDES) - {loser}
-    won, lost = (_losses(groups[side, record["seconds"]]) for side in (winner, loser))
+    at_equal_time = {side: _losses(groups[side, record["seconds"]]) for side in SIDES}
+    winner, loser = sorted(SIDES, key=lambda side: at_equal_time[side].mean())
+    won, lost = at_equal_time[winner], at_equal_time[loser]
     lead, margin = (lost - won).mean(), comparison.margin(list(lost - won))
     cli.show(f"\n{_NAMES[winner]} leads by {lead:.3f} ({lead - margin:.3f} to {lead + margin:.3f}). Intervals are 95%.")
-    needed = time_needed(won, lost, _losses(groups[loser, longer]), longer / record["seconds"])
-    cli.show(f"To reach its loss, the other side needs {needed}.")
+    longer = max(seconds for _, seconds in groups)
+    if longer > record["seconds"]:
+        needed = time_needed(won, lost, _losses(groups[loser, longer]), longer / record["seconds"])
+        cli.show(f"To reach its loss, the other side needs {needed}.")
+    else:
+        cli.show("The other side has not run with more time, which needs enough --data that nothing repeats.")
     _draw(record, figure)

@@ -15,9 +15,12 @@ from short_runs import write_text
 from support import ROOT
 
 pytestmark = pytest.mark.usefixtures("workspace")
+FLAGS = ["--data", "text.txt", "--vocab", "260", "--seconds", "8", "--sizes", "1x64", "--seeds", "2"]
 
 
-def test_both_sides_get_the_same_search_fresh_seeds_and_a_schedule_that_ends_on_time(monkeypatch, capsys):
+@pytest.fixture
+def rates(monkeypatch):
+    """Of each step, on a clock of our own."""
     ticks, rates, take_step = itertools.count(), [], lap.step.take_step
     monkeypatch.setattr(lap, "time", type("Clock", (), {"perf_counter": lambda: next(ticks)}))  # a second a step
     monkeypatch.setattr(lap, "_VAL_TOKENS", 128)
@@ -26,10 +29,13 @@ def test_both_sides_get_the_same_search_fresh_seeds_and_a_schedule_that_ends_on_
     monkeypatch.setattr(
         lap.step, "take_step", lambda *args: rates.append(args[1].param_groups[0]["lr"]) or take_step(*args)
     )
+    return rates
+
+
+def test_both_sides_get_the_same_search_fresh_seeds_and_a_schedule_that_ends_on_time(rates, capsys):
     write_text(Path("text.txt"), words=30_000)
-    flags = ["--data", "text.txt", "--vocab", "260", "--seconds", "8", "--sizes", "1x64", "--seeds", "2"]
-    race.main(flags)
-    assert "leads by" in capsys.readouterr().out and Path("runs/figures/race.png").exists()
+    race.main(FLAGS)
+    assert "the other side needs" in capsys.readouterr().out and Path("runs/figures/race.png").exists()
     assert max(rates[:8]) == pytest.approx(3e-3, rel=0.01) and rates[7] < 0.15 * 3e-3
     laps = race.read(Path("runs/race/race.json"))["laps"]
     assert all(each["curve"][-1][0] == each["entry"].seconds == each["tokens"] / 1024 for each in laps)
@@ -39,8 +45,16 @@ def test_both_sides_get_the_same_search_fresh_seeds_and_a_schedule_that_ends_on_
         best = min(own[:3], key=lambda each: each["curve"][-1][1])["entry"]
         assert [each["entry"] for each in own[3:]] == [best._replace(seed=1), best._replace(seed=2)]
     rates.clear()
-    race.main(flags)
+    race.main(FLAGS)
     assert not rates
+
+
+def test_a_text_too_short_for_more_time_still_gives_the_lead(rates, capsys):
+    write_text(Path("text.txt"), words=2600)
+    race.main(FLAGS)
+    printed = capsys.readouterr().out
+    assert "leads by" in printed and "has not run with more time" in printed
+    assert len(rates) == 8 * 2 * (3 + 2)
 
 
 def test_the_time_needed_follows_the_losers_own_slope():
