@@ -66,8 +66,9 @@ def test_the_time_needed_follows_the_losers_own_slope():
     assert "undetermined" in verdict.time_needed(loser - 0.1, loser, loser + noise, 4)
 
 
-def test_the_docs_have_the_result_of_the_recorded_race(capsys):
-    race.main(["--report", str(ROOT / "experiments/race.json")])
+@pytest.mark.parametrize("name", ["race.json", "race_600.json"])
+def test_the_docs_have_the_result_of_the_recorded_race(capsys, name):
+    race.main(["--report", str(ROOT / "experiments" / name)])
     figures = re.findall(r"\d\.\d\d+", capsys.readouterr().out)
     page = (ROOT / "docs/results.md").read_text("utf-8")
     assert len(figures) >= 9 and all(figure in page for figure in figures)
