@@ -27,7 +27,7 @@ def _groups(record: Record) -> dict[tuple[str, float], list[Lap]]:
         if lap["entry"].seed:
             groups.setdefault((lap["entry"].side, lap["entry"].seconds), []).append(lap)
     counts = {len(laps) for laps in groups.values()}
-    if len(groups) < 2 or len(counts) != 1 or counts == {1}:
+    if len(groups) not in (2, 3) or len(counts) != 1 or counts == {1}:
         raise UserError("this race has not ended, or mixes two searches. Run its command again, or use another --out.")
     return groups
 

@@ -11,6 +11,7 @@ import torch
 
 from experiments.race import __main__ as race
 from experiments.race import lap, verdict
+from nanoquartet.errors import UserError
 from short_runs import write_text
 from support import ROOT
 
@@ -35,7 +36,8 @@ def rates(monkeypatch):
 def test_both_sides_get_the_same_search_fresh_seeds_and_a_schedule_that_ends_on_time(rates, capsys):
     write_text(Path("text.txt"), words=30_000)
     race.main(FLAGS)
-    assert "the other side needs" in capsys.readouterr().out and Path("runs/figures/race.png").exists()
+    printed = capsys.readouterr().out
+    assert "leads by" in printed and "the other side needs" in printed and Path("runs/figures/race.png").exists()
     assert max(rates[:8]) == pytest.approx(3e-3, rel=0.01) and rates[7] < 0.15 * 3e-3
     laps = race.read(Path("runs/race/race.json"))["laps"]
     assert all(each["curve"][-1][0] == each["entry"].seconds == each["tokens"] / 1024 for each in laps)
@@ -55,6 +57,14 @@ def test_a_text_too_short_for_more_time_still_gives_the_lead(rates, capsys):
     printed = capsys.readouterr().out
     assert "leads by" in printed and "has not run with more time" in printed
     assert len(rates) == 8 * 2 * (3 + 2)
+
+
+def test_a_record_in_which_both_sides_had_more_time_is_refused():
+    record = race.read(ROOT / "experiments/race.json")
+    longer = [each for each in record["laps"] if each["entry"].seconds > record["seconds"]]
+    record["laps"] += [each | {"entry": each["entry"]._replace(side="unquantized")} for each in longer]
+    with pytest.raises(UserError, match="mixes two searches"):
+        verdict.report(record, Path("race.png"))
 
 
 def test_the_time_needed_follows_the_losers_own_slope():
