@@ -2,6 +2,7 @@
 
     python build.py                            # for this machine
     python build.py --arch sm_100a sm_120a     # for any GPU, with none present
+    python build.py --record                   # after you have changed a step of quartet.py, and both kernel files
 
 mxfp4.cu goes through NVRTC, and nanoquartet/kernels/mxfp4.cpp through the system's C++ compiler ($CXX). Each takes
 seconds, and the result is cached. An edited kernel rebuilds, since the cache's key holds the source.
@@ -11,9 +12,10 @@ import re
 
 import torch
 
+import quartet
 from nanoquartet import cli
 from nanoquartet.errors import UserError
-from nanoquartet.kernels import cxx, nvrtc
+from nanoquartet.kernels import cxx, nvrtc, twins
 
 __all__: list[str] = []  # only the command line is public
 
@@ -40,8 +42,13 @@ def main(argv: list[str] | None = None) -> None:
     parser = cli.Parser(__doc__)
     known = ", ".join(["sm_80", "sm_90", *nvrtc.FP4_GPUS, *cxx.FORMS])
     parser.add_argument("--arch", nargs="+", action="extend", help=known)
+    parser.add_argument("--record", action="store_true", help="record quartet.py as the code that the kernels compute")
     args = parser.parse_args(argv)
 
+    if args.record:
+        twins.RECORD.write_text(twins.present_record(), encoding="utf-8")
+        print(f"recorded {quartet.__file__} in {twins.RECORD}")
+        return
     for arch in args.arch or local_targets():
         if arch in cxx.FORMS:
             print(f"{arch}: {cxx.shared_library(arch)}")

@@ -41,7 +41,7 @@ def as_hf(run: RunConfig, shape: Config, weights: dict[str, Tensor]) -> Export:
 
 
 def as_fp_quant(run: RunConfig, shape: Config, weights: dict[str, Tensor]) -> Export:
-    fp_quant.check(run, shape, quartet.describe)
+    fp_quant.check(run, shape)
     quantizer = quartet.QUANTIZERS[run["fwd"]]
     assert quantizer  # only bf16 has none
     tensors: dict[str, Tensor] = {}

@@ -9,8 +9,8 @@ from ±{0, ½, 1, 1½, 2, 3, 4, 6}. One outlier would use up that range, so each
 matrix H, which spreads the outlier evenly. Both operands get the same rotation, and it cancels in the product.
 The three products sum over three different axes, so each needs its own pair of quantized operands.
 
-This file is the whole method in plain torch: the `reference` backend. The others run the same steps in kernels,
-but only where those give the same results. Edit a step, and your code runs in place of its kernel.
+This file is the whole method in plain torch: the `reference` backend. The others run a kernel for each step that is
+marked @twin. Edit that step, or anything that it uses, and your code runs in place of the kernel.
 """
 
 import functools
@@ -24,7 +24,7 @@ from torch import Tensor, nn
 
 from nanoquartet import kernels, toplevel
 from nanoquartet.errors import BackendError
-from nanoquartet.kernels import BACKENDS, Packed, full_precision
+from nanoquartet.kernels import BACKENDS, Packed, full_precision, mind_padding, twin
 from nanoquartet.layers import converting
 
 __all__ = ["QuartetLinear", "linear", "convert", "quantize", "matmul", "describe", "QUANTIZERS", "BackendError"]
@@ -100,7 +100,7 @@ QUANTIZERS: dict[str, Callable[[Tensor], _Groups] | None] = {
     "bf16": None,  # the baseline: no rotation and no quantization, in the layer's own dtype
 }
 
-# ---- The steps of the algorithm. `target` is "reference", or names the kernels that do the same step, such as "avx2"
+# ---- The steps of the algorithm. `target` only tells a step's twin which kernels to run, such as "avx2"
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,6 @@ class _Plain:
 
     method: str
     shape: tuple[int, ...]  # before padding
-    target: str
     data: Tensor  # codes · scales
     mask: Tensor | None
 
@@ -136,36 +135,40 @@ def unrotate(h: Tensor, size: int) -> Tensor:
     return full_precision.matmul(groups, H.T.to(h.device, non_blocking=True)).flatten(-2)[..., :size]
 
 
+@twin
 def _quantize(x: Tensor, method: str, target: str, signs: Tensor | None = None) -> _Quantized:
-    if kernels.has(method, target):
-        return kernels.quantize(x, method, target, signs)
-    if (quantizer := QUANTIZERS[method]) is None:
-        return _Plain(method, x.shape, target, x, None)
+    quantizer = QUANTIZERS[method]
+    if quantizer is None:
+        return _Plain(method, x.shape, x, None)
+    quantizer = mind_padding(quantizer, x.shape[-1])  # this matters only to a last group of 1 to 3 values
     codes, s, mask = quantizer(rotate(x, signs))
-    return _Plain(method, x.shape, target, (codes * s).flatten(-2), None if mask is None else mask.flatten(-2))
+    return _Plain(method, x.shape, (codes * s).flatten(-2), None if mask is None else mask.flatten(-2))
 
 
+@twin
+def _quantize_both(x: Tensor, method: str, target: str, signs: Tensor) -> tuple[_Quantized, _Quantized]:
+    """x and xᵀ. This is a step of its own so that a kernel can read x just once."""
+    return _quantize(x, method, target, signs), _quantize(x.T, method, target, signs)
+
+
+@twin
 def _requantize(q: _Quantized, method: str, target: str, signs: Tensor) -> _Quantized:
     """qᵀ, quantized anew, since its groups must now run along the other axis."""
-    if kernels.takes("requantize", q) and kernels.has(method, target):
-        return kernels.requantize(q, method, signs)
     return _quantize(q.dequantize().T, method, target, signs)
 
 
+@twin
 def _gemm(a: _Quantized, b: _Quantized, dtype: torch.dtype) -> Tensor:
     """a @ bᵀ."""
-    if kernels.takes("gemm", a, b):
-        return kernels.gemm(a, b, dtype)
     inner = dtype if QUANTIZERS[a.method] is None else torch.float32
     return full_precision.matmul(a.dequantize().to(inner), b.dequantize().to(inner).T).to(dtype)
 
 
+@twin
 def _gradient(a: _Quantized, b: _Quantized, of: _Quantized, dtype: torch.dtype) -> Tensor:
     """H⁻¹((a @ bᵀ) ⊙ M): back through the clipping and the rotation that made `of`, whose mask is M."""
     if QUANTIZERS[of.method] is None:
         return _gemm(a, b, dtype)
-    if kernels.takes("gradient", a, b, of):
-        return kernels.gemm(a, b, dtype, unrotate=of)
     return unrotate(_gemm(a, b, torch.float32) * of.unclipped(), of.shape[1]).to(dtype)
 
 
@@ -173,35 +176,29 @@ class _Quartet(torch.autograd.Function):
     """Algorithm 1, in its symbols. The comments quote it for the default methods, fwd="quest" and bwd="rtn"."""
 
     @staticmethod
-    def forward(ctx: Any, X: Tensor, W: Tensor, fwd: str, bwd: str, target: str, xi: Any, dtype: torch.dtype) -> Tensor:
+    def forward(ctx: Any, X: Tensor, W: Tensor, fwd: str, bwd: str, target: str, xi: Any, dtype: torch.dtype) -> Any:
         X_q = _quantize(X, fwd, target)  # (X_q, M_x) ← QuEST(H(X))   [tokens, inputs]
         W_q = _quantize(W, fwd, target)  # (W_q, M_w) ← QuEST(H(W))   [outputs, inputs]
-        ctx.save_for_backward(X_q.data, X_q.mask, W_q.data, W_q.mask, xi)
-        ctx.settings = fwd, bwd, target, type(X_q), X.shape, W.shape, X.dtype, W.dtype
-        return _gemm(X_q, W_q, dtype)  # y ← GEMM(X_q, W_q)
+        y = _gemm(X_q, W_q, dtype)  # y ← GEMM(X_q, W_q)
+        ctx.bwd, ctx.target, ctx.xi = bwd, target, xi
+        ctx.X_dtype, ctx.W_dtype = X.dtype, W.dtype
+        return y, kernels.save(ctx, X_q, W_q)  # the second result is empty, and serves to refuse second derivatives
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    @kernels.once_differentiable
     def backward(ctx: Any, dy: Tensor) -> tuple[Tensor | None, ...]:
-        fwd, bwd, target, kind, x_shape, w_shape, x_dtype, w_dtype = ctx.settings
-        X_data, M_x, W_data, M_w, xi = ctx.saved_tensors
-        X_q, W_q = kind(fwd, x_shape, target, X_data, M_x), kind(fwd, w_shape, target, W_data, M_w)
-        need_dx, need_dW = ctx.needs_input_grad[:2]
-        xi = kernels.draw_signs(dy) if xi is None else xi  # ξ: 32 random signs, the same for all four operands
-        G_q: _Quantized | None
-        Gt_q: _Quantized | None
-        dx = dW = G_q = Gt_q = None
-        if need_dx and need_dW and kernels.has(bwd, target) and kernels.has("quantize_both", target):
-            G_q, Gt_q = kernels.quantize_both(dy, bwd, target, xi)  # both of the lines for dy below, in one pass
+        X_q, W_q = kernels.saved(ctx)
+        bwd, target = ctx.bwd, ctx.target
+        xi = kernels.draw_signs(dy) if ctx.xi is None else ctx.xi  # ξ: 32 random signs, the same for all four operands
+        dx = dW = None
 
-        if need_dx:
-            G_q = G_q or _quantize(dy, bwd, target, xi)  # G_q ← RTN(¾ Ĥ(dy, ξ))
+        G_q, Gt_q = _quantize_both(dy, bwd, target, xi)  # G_q ← RTN(¾ Ĥ(dy, ξ)) and G_qᵀ ← RTN(¾ Ĥ(dyᵀ, ξ))
+        if ctx.needs_input_grad[0]:
             Wt_q = _requantize(W_q, bwd, target, xi)  # W_qᵀ ← RTN(¾ Ĥ(W_qᵀ, ξ))
-            dx = _gradient(G_q, Wt_q, X_q, x_dtype)  # dx ← 16/9 H⁻¹(GEMM(G_q, W_qᵀ) ⊙ M_x)
-        if need_dW:
-            Gt_q = Gt_q or _quantize(dy.T, bwd, target, xi)  # G_qᵀ ← RTN(¾ Ĥ(dyᵀ, ξ))
+            dx = _gradient(G_q, Wt_q, X_q, ctx.X_dtype)  # dx ← 16/9 H⁻¹(GEMM(G_q, W_qᵀ) ⊙ M_x)
+        if ctx.needs_input_grad[1]:
             Xt_q = _requantize(X_q, bwd, target, xi)  # X_qᵀ ← RTN(¾ Ĥ(X_qᵀ, ξ))
-            dW = _gradient(Gt_q, Xt_q, W_q, w_dtype)  # dW ← 16/9 H⁻¹(GEMM(G_qᵀ, X_qᵀ) ⊙ M_w)
+            dW = _gradient(Gt_q, Xt_q, W_q, ctx.W_dtype)  # dW ← 16/9 H⁻¹(GEMM(G_qᵀ, X_qᵀ) ⊙ M_w)
         return dx, dW, None, None, None, None, None
 
 
@@ -209,9 +206,11 @@ class _Quartet(torch.autograd.Function):
 
 
 def _check_names(backend: str, *methods: str) -> None:
-    for name, known in [(backend, BACKENDS), *((method, tuple(QUANTIZERS)) for method in methods)]:
-        if name not in known:
-            raise ValueError(f"unknown choice {name!r}: use one of {', '.join(known)}")
+    if backend not in BACKENDS:
+        raise ValueError(f"unknown choice {backend!r}: use one of {', '.join(BACKENDS)}")
+    for method in methods:
+        if not isinstance(method, str) or method not in QUANTIZERS:
+            raise ValueError(f"unknown choice {method!r}: use one of {', '.join(QUANTIZERS)}")
 
 
 def _check_signs(signs: Tensor | None, x: Tensor) -> Tensor | None:
@@ -223,14 +222,10 @@ def _check_signs(signs: Tensor | None, x: Tensor) -> Tensor | None:
     return signs.to(x.device, torch.float32).contiguous()
 
 
-# What the kernels are held against. The lambdas look the names up anew, which a notebook may have bound to other code.
-_SOURCE = kernels.Source(lambda *args: _quantize(*args), lambda *args: _Quartet.apply(*args), globals())
-
-
 @torch.compiler.assume_constant_result
 def _choose(backend: str, device: torch.device, *methods: str) -> str:
     _check_names(backend, *methods)
-    return kernels.choose(backend, device, methods, _SOURCE)
+    return kernels.choose(backend, device, methods)
 
 
 def describe(fwd: str = "quest", bwd: str = "rtn", backend: str = "auto", device: torch.device | str = "cpu") -> str:
@@ -247,7 +242,7 @@ def quantize(x: Tensor, method: str = "quest", signs: Tensor | None = None, back
         raise ValueError("quantize takes x [..., K], not a single number")
     target = _choose(backend, x.device, method)
     if x.numel() == 0 and QUANTIZERS[method]:  # nothing to scale or to launch
-        return _Plain(method, x.shape, target, rotate(x).flatten(-2), None)
+        return _Plain(method, x.shape, rotate(x).flatten(-2), None)
     return _quantize(x.detach(), method, target, _check_signs(signs, x))
 
 
@@ -257,6 +252,7 @@ def matmul(a: _Quantized, b: _Quantized) -> Tensor:
         raise ValueError(f"matmul takes [..., K] and [N, K] on one device, not {list(a.shape)} and {list(b.shape)}")
     if (QUANTIZERS[a.method] is None) != (QUANTIZERS[b.method] is None):
         raise ValueError("bf16 is not rotated and the other methods are: use it for both operands or for neither")
+    kernels.refresh()  # a step may have been edited since a and b were made
     return _gemm(a, b, torch.float32).reshape(*a.shape[:-1], b.shape[0])
 
 
@@ -271,12 +267,13 @@ def linear(
     if x.is_meta:  # only the shape is wanted
         return F.linear(x, w.to(x.dtype))
     target = _choose(backend, x.device, fwd, bwd)
-    dtype = torch.get_autocast_dtype(x.device.type) if torch.is_autocast_enabled(x.device.type) else x.dtype
+    device_type = x.device.type
+    dtype = torch.get_autocast_dtype(device_type) if torch.is_autocast_enabled(device_type) else x.dtype
     if QUANTIZERS[fwd] is QUANTIZERS[bwd] is None or x.numel() == 0 or w.numel() == 0:  # nothing to quantize
         return F.linear(x.to(dtype), w.to(dtype))
     kernels.refuse_torch_func()
     X = x if x.ndim == 2 else x.reshape(-1, w.shape[1])  # [tokens, inputs]
-    y = _Quartet.apply(X, w, fwd, bwd, target, _check_signs(signs, x), dtype)
+    y, _ = _Quartet.apply(X, w, fwd, bwd, target, _check_signs(signs, x), dtype)
     return y if x.ndim == 2 else y.view(*x.shape[:-1], w.shape[0])
 
 
@@ -308,4 +305,5 @@ def convert(
     return model
 
 
+kernels.watch(globals())  # for edits, in the file or at run time
 __path__ = toplevel.as_submodules(__file__)  # so that model.py is also quartet.model, as it is once installed

@@ -197,6 +197,19 @@ def test_zeros_give_zeros_where_subnormals_are_flushed(backend, method):
         torch.set_flush_denormal(False)
 
 
+@pytest.mark.parametrize("signs", [None, SIGNS])
+@pytest.mark.parametrize("width", [1, 2, 3, 33, 162, 227])
+def test_no_value_suffers_from_the_padding(backend, width, signs):
+    x = torch.randn(4000, width)
+    q = quartet.quantize(x, "quest", signs, backend)
+    estimate = ((groups(q.dequantize()) @ H) * (1 if signs is None else signs)).flatten(1)[:, :width]
+    last = slice(width // 32 * 32, None)
+    assert (estimate - x.cpu())[:, last].square().mean() < 0.056  # that of a whole group
+    reference = quartet.quantize(x, "quest", signs, "reference")
+    assert torch.isclose(q.dequantize(), reference.dequantize()).float().mean() > 0.999
+    assert (q.unclipped() == reference.unclipped()).float().mean() > 0.999
+
+
 def test_an_outlier_in_a_groups_first_channel_is_lost_by_quest_alone(backend):
     """It rotates to a constant, which σ does not see."""
 
@@ -334,13 +347,33 @@ def test_autocast_changes_only_the_dtype_of_y(backend):
 def test_a_gradient_that_nobody_needs_is_skipped(backend, wanted, monkeypatch):
     x, w, dy = operands()
     want = run(x, w, dy, backend=backend, signs=SIGNS)[1 + wanted]
+    leaf = (x, w)[wanted].requires_grad_()
+    y = quartet.linear(x, w, backend=backend, signs=SIGNS)
     calls, gradient = [], quartet._gradient
     monkeypatch.setattr(quartet, "_gradient", lambda *args: calls.append(args) or gradient(*args))
-    quartet.describe(backend=backend)  # the kernels are checked against that edit
-    calls.clear()
-    leaf = (x, w)[wanted].requires_grad_()
-    quartet.linear(x, w, backend=backend, signs=SIGNS).backward(dy)
+    y.backward(dy)
     assert len(calls) == 1 and torch.equal(leaf.grad, want)
+
+
+@pytest.mark.parametrize("bwd", ["rtn", "quest"])
+def test_an_input_that_is_alone_in_its_group_counts(backend, bwd):
+    x, w, dy = torch.randn(65, 33), torch.randn(97, 33), torch.randn(65, 97)
+    x[:, :32] = 0
+    y, dx, dw = run(x, w, dy, bwd=bwd, backend=backend, signs=SIGNS)
+    for got, want in (y, x @ w.T), (dx[:, 32], (dy @ w)[:, 32]), (dw[:, 32], (dy.T @ x)[:, 32]):
+        assert (got - want).norm() < 0.6 * want.norm()  # to lose it would be 1
+
+
+@pytest.mark.parametrize("first, second", [(0, 0), (0, 1), (1, 0), (1, 1)])
+def test_a_second_derivative_raises_and_create_graph_alone_does_not(backend, first, second):
+    x, w, dy = operands()
+    want = run(x, w, dy, backend=backend, signs=SIGNS)[1 + first]
+    leaves = x.requires_grad_(), w.requires_grad_()
+    y = quartet.linear(x * 1, w, backend=backend, signs=SIGNS)
+    (gradient,) = torch.autograd.grad(y, leaves[first], dy, create_graph=True)
+    assert torch.equal(gradient, want)
+    with pytest.raises(RuntimeError, match="differentiated twice"):
+        torch.autograd.grad(y.sum() + gradient.square().sum(), leaves[second], allow_unused=True)
 
 
 def test_activation_checkpointing(backend):

@@ -30,6 +30,6 @@ class Package(BuildHookInterface):
         for name in "build", "data", "eval_fewshot", "export", "model", "sample", "train":
             places[f"{name}.py"] = f"quartet/{name}.py"
         for file in (root / "nanoquartet").rglob("*"):
-            if file.suffix in (".py", ".cpp"):
+            if file.suffix in (".py", ".cpp", ".json"):
                 places[str(file.relative_to(root))] = file.relative_to(root).as_posix()
         build_data["force_include"] = {str(root / file): place for file, place in places.items()}

@@ -143,7 +143,7 @@ def with_host(setup: Setup) -> Rows:
 def _steps_of_algorithm_1(setup: Setup, operands: Operands) -> Phases:
     x, w, dy = operands
     signs = setup.randn(32).sign()
-    target = quartet.quantize(signs, backend=setup.backend).target
+    target = kernels.choose(setup.backend, setup.device, ("quest", "rtn"))
     forward = partial(kernels.quantize, method="quest", target=target, signs=None)
     again = partial(kernels.requantize, method="rtn", signs=signs)
     both = partial(kernels.quantize_both, dy, "rtn", target, signs)

@@ -8,7 +8,7 @@ import torch
 
 import quartet
 from experiments.roofline.counts import simulated_gpu
-from nanoquartet.kernels import agreement, check, cuda
+from nanoquartet.kernels import check, cuda
 
 LAUNCHES = 8  # of a layer, forward and backward
 
@@ -29,6 +29,5 @@ def seconds_a_launch() -> float:
             stack.enter_context(mock.patch.object(driver, name, lambda *_: (0,)))
         stack.enter_context(mock.patch.object(cuda, "load", lambda _: library))
         stack.enter_context(mock.patch.object(cuda, "current_stream", lambda _: (0, 0)))
-        stack.enter_context(mock.patch.object(check, "first_use", lambda *_: None))
-        stack.enter_context(mock.patch.object(agreement, "_compare", lambda *_: frozenset()))
+        stack.enter_context(mock.patch.object(check, "first_fault", lambda *_: None))
         return min(timeit.repeat(layer, number=20, repeat=20)) / 20 / LAUNCHES

@@ -4,12 +4,12 @@ A layer of [N, K] weights has `qweight`, uint8 [N, K/2], with two codes a byte a
 uint8 [N, K/32], where e stands for 2^(e - 127); the rotation; and a global scale that divides each operand.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from nanoquartet import kernels
 from nanoquartet.errors import UserError
 from nanoquartet.layers.choosing import kept_layers
 from nanoquartet.records import RunConfig
@@ -40,12 +40,11 @@ def obstacle(run: RunConfig, shape: Any) -> str:
     return f"fp-quant needs {'; and '.join(causes)}" if causes else ""
 
 
-def check(run: RunConfig, shape: Any, describe: Callable[[str, str], str]) -> None:
-    """`describe` is quartet.describe."""
+def check(run: RunConfig, shape: Any) -> None:
     if cause := obstacle(run, shape):
         raise UserError(f"{cause}. Use --format hf, or first train on with --init-from RUN and such flags.")
-    if any(f"{step} runs in plain torch" in describe(run["fwd"], run["fwd"]) for step in (run["fwd"], "gemm")):
-        raise UserError(f"quartet.py's {run['fwd']} has been edited, and a server has the original. Use --format hf.")
+    if edited := " and ".join(kernels.edits(run["fwd"], "forward pass")):
+        raise UserError(f"quartet.py's {edited} has been edited, and a server has the original. Use --format hf.")
 
 
 def layer(codes: Tensor, scales: Tensor, rotation: Tensor, fwd: str) -> dict[str, Tensor]:

@@ -6,9 +6,8 @@ import sys
 import torch
 
 from nanoquartet.errors import BackendError, say_once
-from nanoquartet.kernels import agreement, check, cpu, cuda, nvrtc
+from nanoquartet.kernels import check, cpu, cuda, nvrtc, twins
 from nanoquartet.kernels.packed import METHODS
-from nanoquartet.kernels.probe import Source
 
 BACKENDS = ("auto", "reference", "cpu", "cuda")
 
@@ -32,37 +31,41 @@ def _load_or_warn(device: torch.device) -> cpu.Kernels | cuda.Kernels | None:
         return None
 
 
-def _differing(library: cpu.Kernels | cuda.Kernels, device: torch.device, source: Source) -> frozenset[str]:
-    if isinstance(library, cpu.Kernels):
-        return agreement.differing(library, device, source)
-    if device.type == "cuda":
+@functools.cache
+def _checked_target(
+    library: cpu.Kernels | cuda.Kernels, device: torch.device, named: bool, methods: tuple[str, ...], *unedited: str
+) -> str:
+    file = "mxfp4.cpp" if isinstance(library, cpu.Kernels) else "mxfp4.cu"
+    with_a_twin = [method for method in METHODS if method in methods] + list(twins.STEPS)
+    if edited := ", ".join(name for name in with_a_twin if name not in unedited):
+        cause = f"quartet.py has been edited in {edited}, so {file} cannot stand in there"
+        if named:
+            raise BackendError(f"{cause}. --backend auto or reference runs your code")
+        say_once(f"quartet: {cause}. Your code runs, in plain torch, which is slower")
+    if isinstance(library, cuda.Kernels) and device.type == "cuda":
         device = library.device  # by its number: plain "cuda" would mean the first GPU to another thread
-    try:
-        differing = agreement.differing(library, device, source)
-        if not ("gradient" in differing or agreement.trusted_blindly()):
-            check.first_use(library, device)
-    except torch.AcceleratorError as error:  # a kernel that traps is reported by whichever torch call comes next
-        cause = f"the kernels' check crashed on {library.name} with {str(error).splitlines()[0]}"
-        raise BackendError(f"{cause}: use --backend reference") from error
-    return differing
+    if fault := check.first_fault(library, device, methods):
+        cause = f"{file} gives wrong results for {fault} on {library.name}"
+        on_purpose = f"QUARTET_TRUST_KERNELS=1 runs an edited {file}. If you did not edit it, please report this"
+        if named:
+            raise BackendError(f"{cause}. Use --backend reference. {on_purpose}")
+        say_once(f"quartet: using the slower reference backend; {cause}. {on_purpose}")
+        return "reference"
+    return library.target
 
 
-def choose(backend: str, device: torch.device, methods: tuple[str, ...], source: Source) -> str:
+def choose(backend: str, device: torch.device, methods: tuple[str, ...]) -> str:
     """The target that will run. A backend that is asked for by name runs or raises; `auto` may fall back."""
-    if backend == "reference" or (backend == "auto" and METHODS.keys().isdisjoint(methods)):
+    no_kernels = METHODS.keys().isdisjoint(methods)
+    if backend == "reference" or (backend == "auto" and no_kernels):
         return "reference"
     library = _load_or_warn(device) if backend == "auto" else _load(backend, device)
     if library is None:
         return "reference"
-    differing = _differing(library, device, source) & agreement.STEPS.union(methods)
-    if differing and not METHODS.keys().isdisjoint(methods):
-        file = "mxfp4.cpp" if isinstance(library, cpu.Kernels) else "mxfp4.cu"
-        cause = f"quartet.py and {file} differ in {', '.join(sorted(differing))}"
-        on_purpose = f"QUARTET_TRUST_KERNELS=1 runs an edited {file}. If you edited neither, please report this"
-        if backend != "auto":
-            raise BackendError(f"{cause}. --backend auto or reference runs quartet.py, and {on_purpose}")
-        say_once(f"quartet: {cause}. There quartet.py runs, in plain torch, which is slower. {on_purpose}")
-    return library.target
+    twins.refresh()
+    if no_kernels:
+        return library.target
+    return _checked_target(library, device, backend != "auto", methods, *twins.unedited)
 
 
 def describe(target: str, fwd: str, bwd: str) -> str:
@@ -74,7 +77,7 @@ def describe(target: str, fwd: str, bwd: str) -> str:
         line = f"cuda backend ({target}): FP4 emulated, with fused quantizers and BF16 products"
     else:
         line = f"cpu backend ({target}): FP4 emulated exactly, with the 4-bit codes multiplied as integers"
-    for step in sorted({fwd, bwd}) + sorted(agreement.STEPS):
-        if not agreement.has(step, target):
-            line += f"; {step} runs in plain torch"
-    return line + "; not checked against quartet.py" * agreement.trusted_blindly()
+    for name in sorted({fwd, bwd}) + list(twins.STEPS):
+        if name not in twins.unedited:
+            line += f"; {name} runs in plain torch"
+    return line + "; not checked against quartet.py" * check.skipped()

@@ -2,7 +2,8 @@
 
 import ctypes
 import functools
-from ctypes import c_float, c_int64, c_void_p
+from struct import Struct
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,32 +13,28 @@ from nanoquartet.errors import BackendError
 from nanoquartet.kernels import cxx
 from nanoquartet.kernels.packed import FORMATS, METHODS
 
-_TYPES = {"p": c_void_p, "i": c_int64, "f": c_float}
-_PARAMETERS = {"quantize": "piiifippppppi", "gemm": "ppipiiifipi"}
-_PLAIN = {int, float, bool, type(None)}
+_PACKING = {"quantize": Struct("Q3q f4x q6Qq"), "gemm": Struct("2QqQ3q f4x qQq")}  # Q is a pointer
+_NUMBERS = {int, float, bool}
 
 
 class Kernels:
     """One form of mxfp4.cpp. Its methods are those of cuda.Kernels."""
 
     def __init__(self, target: str) -> None:
-        self.target = target
+        self.target, self.name = target, f"this CPU ({target})"
         path = cxx.shared_library(target)
         try:
             library = ctypes.CDLL(str(path))
         except OSError as error:
             remedy = f"delete {path}, or set QUARTET_CACHE elsewhere"
             raise BackendError(f"the kernels do not load ({error}): {remedy}") from None
-        self._functions = {name: getattr(library, name) for name in _PARAMETERS}
-        for name, function in self._functions.items():
-            function.argtypes = [_TYPES[letter] for letter in _PARAMETERS[name]]
-            function.restype = None
+        self._functions = {name: getattr(library, f"call_{name}") for name in _PACKING}
         devices.keep_freed_memory()
 
-    def _launch(self, name: str, *values: Tensor | float | None) -> None:
+    def _launch(self, name: str, *values: Any) -> None:
         # A test of the type, since isinstance is slow to say no for a Tensor.
-        arguments = [value if type(value) in _PLAIN else value.data_ptr() for value in values]  # type: ignore[union-attr]
-        self._functions[name](*arguments, torch.get_num_threads())
+        arguments = [0 if each is None else each if type(each) in _NUMBERS else each.data_ptr() for each in values]
+        self._functions[name](_PACKING[name].pack(*arguments, torch.get_num_threads()))
 
     def quantize(
         self,
@@ -48,11 +45,11 @@ class Kernels:
         method: str,
         signs: Tensor | None,
         seed: Tensor | None,
-        outputs: list[Tensor | None],
+        outputs: tuple[Tensor | None, ...],
     ) -> None:
         blocks, mask, _, blocks_t, mask_t, _ = outputs  # a CPU needs no BF16 values
-        source = x, FORMATS[x.dtype], rows, cols, gain
-        self._launch("quantize", *source, METHODS[method], signs, seed, blocks, mask, blocks_t, mask_t)
+        kind, rule = FORMATS[x.dtype], METHODS[method]
+        self._launch("quantize", x, kind, rows, cols, gain, rule, signs, seed, blocks, mask, blocks_t, mask_t)
 
     def gemm(
         self,
@@ -66,7 +63,7 @@ class Kernels:
         unrotate: bool,
         mask: Tensor | None,
     ) -> Tensor:
-        out = a.new_empty((m, n), dtype=dtype)
+        out = a.new_empty(m, n, dtype=dtype)
         self._launch("gemm", a, b, k, out, FORMATS[dtype], m, n, gain, unrotate, mask)
         return out
 

@@ -108,7 +108,7 @@ class Kernels:
         method: str,
         signs: Tensor | None,
         seed: Tensor | None,
-        outputs: list[Tensor | None],
+        outputs: tuple[Tensor | None, ...],
     ) -> None:
         """`outputs` is blocks, mask and values for x, then for xᵀ. Those that are not wanted are None."""
         source = x, FORMATS[x.dtype], rows, cols, gain

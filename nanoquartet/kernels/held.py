@@ -43,4 +43,4 @@ def weights_held(model: nn.Module, layer: type[nn.Linear]) -> Iterator[None]:
 
 def copies_of(x: Tensor) -> Copies | None:
     """None, unless x is a weight that is being held."""
-    return None if torch.compiler.is_compiling() else _held.copies.get(id(x))
+    return None if torch.compiler.is_dynamo_compiling() else _held.copies.get(id(x))

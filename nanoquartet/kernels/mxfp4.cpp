@@ -13,6 +13,7 @@
 #include <memory>
 #include <thread>
 #include <utility>
+#include <tuple>
 #include <vector>
 
 #define INLINE static inline __attribute__((always_inline))
@@ -576,3 +577,13 @@ extern "C" void gemm(u8* a, u8* b, i64 k, u8* out, i64 format, i64 m, i64 n, flo
     gemm_task(product, top, left, min(height, m - top), min(width, n - left));
   });
 }
+
+// ---- Python's way in. It packs the arguments, 8 bytes each: to pass them one by one takes longer than a small kernel
+
+template <class... T> static void call(void (*kernel)(T...), const u8* packed) {
+  i64 i = 0;
+  std::apply(kernel, std::tuple<T...>{load<T>(packed + 8 * i++)...});  // braces go from left to right
+}
+
+extern "C" void call_quantize(const u8* packed) { call(quantize, packed); }
+extern "C" void call_gemm(const u8* packed) { call(gemm, packed); }

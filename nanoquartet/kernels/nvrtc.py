@@ -22,7 +22,7 @@ def gpu_target(major: int, minor: int) -> str:
 
 def emulated(target: str) -> bool:
     """Whether this is a GPU without FP4."""
-    return target.startswith("sm_") and target not in FP4_GPUS
+    return target[:3] == "sm_" and target not in FP4_GPUS
 
 
 def _how_to_get_nvrtc() -> str:

@@ -3,26 +3,27 @@
 A small layer spends more time here than in its kernels, so this code makes no torch call that it can avoid.
 """
 
+import itertools
 import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from nanoquartet.kernels import agreement, cpu, cuda, held, nvrtc
-from nanoquartet.kernels.packed import BLOCK_BYTES, GAINS, MASKED, TILE, Packed, padded, tiles
+from nanoquartet.kernels import cpu, cuda, held, nvrtc
+from nanoquartet.kernels.packed import BLOCK_BYTES, CODE_BYTES, GAINS, MASKED, TILE, Packed, padded
+from nanoquartet.kernels.padding import is_nearly_empty
+
+_Tensors = tuple[Any, ...]  # of one packed matrix
+_NOTHING = None, None, None
+_ORDINARY = Tensor, nn.Parameter
 
 
 def _kernels(target: str, x: Tensor) -> cpu.Kernels | cuda.Kernels:
-    return cuda.load(x.device) if target.startswith("sm_") else cpu.load(target)
-
-
-def _dispatched(function: Callable[..., Any], *args: Any) -> Any:
-    agreement.look_again()
-    return function(*args)
+    return cuda.load(x.device) if target[:3] == "sm_" else cpu.load(target)
 
 
 def _op(fake: Callable[..., Any], *tags: torch.Tag) -> Callable[[Any], Any]:
@@ -31,43 +32,44 @@ def _op(fake: Callable[..., Any], *tags: torch.Tag) -> Callable[[Any], Any]:
     def register(function: Any) -> Any:
         name = function.__name__.lstrip("_")
         torch.library.define(f"nanoquartet::{name}", torch.library.infer_schema(function, mutates_args=()), tags=tags)
-        torch.library.impl(f"nanoquartet::{name}", "default", partial(_dispatched, function))
+        torch.library.impl(f"nanoquartet::{name}", "default", function)
         torch.library.register_fake(f"nanoquartet::{name}", fake)
-        op = getattr(torch.ops.nanoquartet, name).default
-
-        def call(x: Tensor, *args: Any) -> Any:
-            """With nobody watching, skip torch's dispatcher, which takes longer than a small kernel."""
-            watched = torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack()
-            return op(x, *args) if watched or type(x) not in (Tensor, nn.Parameter) else function(x, *args)
-
-        return call
+        return getattr(torch.ops.nanoquartet, name).default
 
     return register
 
 
-def _allocate(x: Tensor, rows: int, cols: int, method: str, target: str) -> list[Tensor | None]:
+def _is_watched(x: Tensor) -> Any:
+    """If it is not, we skip the ops and with them torch's dispatcher, which takes longer than a small kernel."""
+    return torch.compiler.is_dynamo_compiling() or torch._C._len_torch_dispatch_stack() or type(x) not in _ORDINARY
+
+
+def _allocate(x: Tensor, rows: int, cols: int, method: str, target: str) -> _Tensors:
     """A packed matrix's blocks, mask and BF16 values. Only some methods have the second, and some GPUs the third."""
-    down, across = tiles(rows), tiles(cols)
-    blocks = x.new_empty((down, across, BLOCK_BYTES), dtype=torch.uint8)
-    mask = x.new_empty((across * 4, down * TILE), dtype=torch.int32) if method in MASKED else None
-    values = x.new_empty((down * TILE, across * TILE), dtype=torch.bfloat16) if nvrtc.emulated(target) else None
-    return [blocks, mask, values]
+    down, across = -(-rows // TILE), -(-cols // TILE)
+    blocks = x.new_empty(down, across, BLOCK_BYTES, dtype=torch.uint8)
+    mask = x.new_empty(across * 4, down * TILE, dtype=torch.int32) if method in MASKED else None
+    values = x.new_empty(down * TILE, across * TILE, dtype=torch.bfloat16) if nvrtc.emulated(target) else None
+    return blocks, mask, values
 
 
-def _allocate_sides(
-    x: Tensor, rows: int, cols: int, method: str, target: str, sides: list[bool]
-) -> list[Tensor | None]:
-    """For the matrix, then for its transpose."""
-    nothing: list[Tensor | None] = [None, None, None]
-    plain = _allocate(x, rows, cols, method, target) if sides[0] else nothing
-    transposed = _allocate(x, cols, rows, method, target) if sides[1] else nothing
-    return plain + transposed
+def _launch_quantize(
+    x: Tensor, rows: int, cols: int, gain: float, method: str, target: str, signs: Any, seed: Any, sides: list[bool]
+) -> tuple[_Tensors, _Tensors]:
+    """Those of x and of xᵀ, as far as `sides` asks for them."""
+    if not x.is_contiguous() or x.data_ptr() % 16:  # the kernels load 16 bytes at a time
+        x = x.clone(memory_format=torch.contiguous_format)
+    plain = _allocate(x, rows, cols, method, target) if sides[0] else _NOTHING
+    transposed = _allocate(x, cols, rows, method, target) if sides[1] else _NOTHING
+    _kernels(target, x).quantize(x, rows, cols, gain, method, signs, seed, plain + transposed)
+    return plain, transposed
 
 
 def _fake_quantize(
     x: Tensor, rows: int, cols: int, gain: float, method: str, target: str, signs: Any, seed: Any, sides: list[bool]
 ) -> list[Tensor]:
-    return [output for output in _allocate_sides(x, rows, cols, method, target, sides) if output is not None]
+    shapes = itertools.compress([(rows, cols), (cols, rows)], sides)
+    return [tensor for shape in shapes for tensor in _allocate(x, *shape, method, target) if tensor is not None]
 
 
 @_op(_fake_quantize)
@@ -82,11 +84,17 @@ def _quantize(
     seed: Tensor | None,
     sides: list[bool],
 ) -> list[Tensor]:
-    if not x.is_contiguous() or x.data_ptr() % 16:  # the kernels load 16 bytes at a time
-        x = x.clone(memory_format=torch.contiguous_format)
-    outputs = _allocate_sides(x, rows, cols, method, target, sides)
-    _kernels(target, x).quantize(x, rows, cols, gain, method, signs, seed, outputs)
-    return [output for output in outputs if output is not None]
+    plain, transposed = _launch_quantize(x, rows, cols, gain, method, target, signs, seed, sides)
+    return [tensor for tensor in plain + transposed if tensor is not None]
+
+
+def _trace_quantize(
+    x: Tensor, rows: int, cols: int, gain: float, method: str, target: str, signs: Any, seed: Any, sides: list[bool]
+) -> list[_Tensors]:
+    """The same results through the op, whose list has no place for a None."""
+    tensors = iter(_quantize(x, rows, cols, gain, method, target, signs, seed, sides))
+    present = True, method in MASKED, nvrtc.emulated(target)
+    return [tuple(next(tensors) if side and has else None for has in present) for side in sides]
 
 
 def _fake_gemm(a: Tensor, b: Tensor, m: int, n: int, k: int, dtype: torch.dtype, *_: Any) -> Tensor:
@@ -109,11 +117,15 @@ def _gemm(
     return _kernels(target, a).gemm(a, b, m, n, k, dtype, gain, unrotate, mask)
 
 
-@_op(lambda dy: dy.new_empty(32, dtype=torch.float32), torch.Tag.nondeterministic_seeded)
-def draw_signs(dy: Tensor) -> Tensor:
-    """An op of its own, so that compiled code draws what eager code does, from torch's generator."""
-    bits = torch.randint(2, (32,), dtype=torch.float32, device=dy.device)
+def _random_signs(dy: Tensor) -> Tensor:
+    bits = dy.new_empty(32, dtype=torch.float32).random_(2)
     return torch.threshold_(bits, 0, -1)  # each 0 becomes -1
+
+
+@_op(lambda dy: dy.new_empty(32, dtype=torch.float32), torch.Tag.nondeterministic_seeded)
+def _draw_signs(dy: Tensor) -> Tensor:
+    """An op of its own, so that compiled code draws what eager code does, from torch's generator."""
+    return _random_signs(dy)
 
 
 # ---- What quartet.py calls
@@ -121,43 +133,63 @@ def draw_signs(dy: Tensor) -> Tensor:
 
 def refuse_torch_func() -> None:
     """The kernels need real memory, which the tensors of torch.func do not have."""
-    if not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active():
+    if not torch.compiler.is_dynamo_compiling() and torch._C._are_functorch_transforms_active():
         raise NotImplementedError(
             "Quartet's layer does not work under torch.func (grad, vmap, jvp, jacrev). "
             "Use backward() or torch.autograd.grad, and give x a batch axis in place of vmap."
         )
 
 
-def _matrix(x: Tensor) -> Tensor:
-    """x as the kernels read it: two axes, float32 or BF16, and whole groups."""
-    if x.ndim != 2:
-        x = x.reshape(-1, x.shape[-1])
-    if x.dtype not in (torch.float32, torch.bfloat16):
-        x = x.float()
-    missing = -x.shape[1] % 32
-    return F.pad(x, (0, missing)) if missing else x
+def draw_signs(dy: Tensor) -> Tensor:
+    return _draw_signs(dy) if _is_watched(dy) else _random_signs(dy)
 
 
-def _pack(x: Tensor | Packed, method: str, target: str, signs: Tensor | None, sides: list[bool]) -> list[Tensor]:
-    """The tensors of x quantized, then those of xᵀ quantized, for whichever of the two `sides` asks for."""
-    source, gain = (x.data, GAINS[x.method]) if isinstance(x, Packed) else (_matrix(x), 1.0)
-    *rows, cols = x.shape
+def _pack(x: Tensor | Packed, method: str, target: str, signs: Tensor | None, sides: list[bool]) -> Sequence[_Tensors]:
+    """x and xᵀ quantized, as far as `sides` asks for them. The kernels read float32 or BF16, and whole groups."""
+    rows, cols = x.shape
+    if isinstance(x, Packed):
+        source, gain = x.data, GAINS[x.method]
+    else:
+        source, gain = F.pad(x, (0, -cols % 32)) if cols % 32 else x, 1.0
+        if source.dtype not in (torch.float32, torch.bfloat16):
+            source = source.float()
     seed = torch.randint(2**31 - 1, (1,), dtype=torch.int32, device=source.device) if method == "sr" else None
-    return _quantize(source, math.prod(rows), padded(cols), gain, method, target, signs, seed, sides)
+    run = _trace_quantize if _is_watched(source) else _launch_quantize
+    return run(source, rows, padded(cols), gain, method, target, signs, seed, sides)
 
 
-def _packed(tensors: list[Tensor], method: str, shape: tuple[int, ...], target: str) -> Packed:
-    mask = tensors[1] if method in MASKED else None
-    values = tensors[-1] if nvrtc.emulated(target) else None
-    return Packed(method, shape, target, tensors[0], mask, values)
+def _needs_flips(method: str, width: int) -> bool:
+    """Those of padding.py. The other methods' scales do not depend on signs."""
+    return method == "quest" and is_nearly_empty(width)
+
+
+def _quantize_flipped(x: Tensor, method: str, target: str, signs: Tensor | None) -> Packed:
+    """Move the last group's values 16 channels on, which flips the signs of its second half. Then flip those back."""
+    rows, cols = x.shape
+    group, count = divmod(cols, 32)
+    whole, tail = x.split([32 * group, count], dim=1)
+    if signs is not None:  # each keeps its own channel's sign
+        tail = tail * (signs[:count] * signs[16 : 16 + count]).to(x.dtype)
+    moved = torch.cat([whole, x.new_zeros(rows, 16), tail], dim=1)
+    (blocks, mask, values), _ = _pack(moved, method, target, signs, [True, False])
+    codes = blocks[:, -1, :CODE_BYTES].unflatten(-1, (4, TILE, 16))
+    codes[:, group % 4, :, 8:] ^= 0x88  # the sign bits of two codes
+    if values is not None:
+        values[:, 32 * group + 16 : 32 * group + 32] *= -1
+    return Packed(method, (rows, cols), target, blocks, mask, values)
 
 
 def _quantize_anew(x: Tensor, method: str, target: str, signs: Tensor | None) -> Packed:
-    if x.ndim == 2 and x.stride(1) != 1 and x.stride(0) == 1:  # a transpose: read it as it lies
-        tensors = _pack(x.T, method, target, signs, [False, True])
-    else:
-        tensors = _pack(x, method, target, signs, [True, False])
-    return _packed(tensors, method, tuple(x.shape), target)
+    shape = tuple(x.shape)
+    if len(shape) != 2:
+        return replace(_quantize_anew(x.reshape(-1, shape[-1]), method, target, signs), shape=shape)
+    if _needs_flips(method, shape[1]):
+        return _quantize_flipped(x, method, target, signs)
+    if x.is_contiguous() or x.stride(0) != 1:
+        tensors, _ = _pack(x, method, target, signs, [True, False])
+    else:  # a transpose: read it as it lies
+        _, tensors = _pack(x.T, method, target, signs, [False, True])
+    return Packed(method, shape, target, *tensors)
 
 
 def quantize(x: Tensor, method: str, target: str, signs: Tensor | None) -> Packed:
@@ -169,33 +201,35 @@ def quantize(x: Tensor, method: str, target: str, signs: Tensor | None) -> Packe
     return copies[method, target]
 
 
-def quantize_both(x: Tensor, method: str, target: str, signs: Tensor) -> list[Packed]:
+def quantize_both(x: Tensor, method: str, target: str, signs: Tensor) -> tuple[Packed, Packed]:
     """x and xᵀ, in one pass over x."""
     rows, cols = x.shape
-    tensors = _pack(x, method, target, signs, [True, True])
-    half = len(tensors) // 2
-    return [
-        _packed(tensors[:half], method, (rows, cols), target),
-        _packed(tensors[half:], method, (cols, rows), target),
-    ]
+    if _needs_flips(method, rows) or _needs_flips(method, cols):
+        return quantize(x, method, target, signs), quantize(x.T, method, target, signs)
+    plain, transposed = _pack(x, method, target, signs, [True, True])
+    return Packed(method, (rows, cols), target, *plain), Packed(method, (cols, rows), target, *transposed)
 
 
 def requantize(q: Any, method: str, signs: Tensor) -> Packed:
     """qᵀ, straight from q's codes."""
     rows, cols = q.shape
-    return _packed(_pack(q, method, q.target, signs, [False, True]), method, (padded(cols), rows), q.target)
+    if _needs_flips(method, rows):
+        return quantize(q.dequantize().T, method, q.target, signs)
+    _, transposed = _pack(q, method, q.target, signs, [False, True])
+    return Packed(method, (padded(cols), rows), q.target, *transposed)
 
 
 def gemm(a: Any, b: Any, dtype: torch.dtype, unrotate: Any = None) -> Tensor:
     """a @ bᵀ. The kernel's last step applies their 4/3s and, if `unrotate` is given, its mask and H⁻¹."""
     m = math.prod(a.shape[:-1])
     n, k = b.shape
-    operands = (a.values, b.values) if nvrtc.emulated(a.target) else (a.data, b.data)
-    written = torch.bfloat16 if dtype == torch.bfloat16 else torch.float32
+    A, B = (a.values, b.values) if nvrtc.emulated(a.target) else (a.data, b.data)
+    written = torch.bfloat16 if dtype is torch.bfloat16 else torch.float32
     gain = GAINS[a.method] * GAINS[b.method]
     mask = None if unrotate is None else unrotate.mask
-    c = _gemm(*operands, m, padded(n), padded(k), written, gain, unrotate is not None, mask, a.target)
+    arguments = A, B, m, padded(n), padded(k), written, gain, unrotate is not None, mask
+    c = _gemm(*arguments, a.target) if _is_watched(A) else _kernels(a.target, A).gemm(*arguments)
     columns = n if unrotate is None else unrotate.shape[1]
     if columns % 32:
         c = c[:, :columns].clone(memory_format=torch.contiguous_format)
-    return c if dtype == written else c.to(dtype)
+    return c if dtype is written else c.to(dtype)

@@ -8,7 +8,7 @@ import torch
 from experiments import one_group
 from experiments.bench import __main__ as bench
 from experiments.bench import figure, fp8, gemm, step
-from nanoquartet import kernels
+from nanoquartet.kernels import cpu
 from support import ROOT, error
 from support import run as passes
 
@@ -32,8 +32,8 @@ def test_every_part_reports(tmp_path, capsys):
 @pytest.mark.parametrize("part, wrong", [("gemm", "quartet is off"), ("layers", "quartet's y is off")])
 def test_a_wrong_product_is_not_timed(tmp_path, monkeypatch, part, wrong):
     monkeypatch.setenv("QUARTET_TRUST_KERNELS", "1")  # or the kernels' own check would notice first
-    right = kernels.gemm
-    monkeypatch.setattr(kernels, "gemm", lambda *args, **kwargs: right(*args, **kwargs) * 1.02)
+    right = cpu.Kernels.gemm
+    monkeypatch.setattr(cpu.Kernels, "gemm", lambda *args, **kwargs: right(*args, **kwargs) * 1.02)
     with pytest.raises(SystemExit, match=wrong):
         run(tmp_path, "--parts", part)
 

@@ -35,12 +35,26 @@ from quartet import model
 
 
 @pytest.fixture(autouse=True)
-def exact_reference(monkeypatch):
+def exact_reference():
     """With its products in float64, the reference does not depend on this machine's BLAS."""
-    monkeypatch.setattr("nanoquartet.kernels.full_precision.matmul", lambda a, b: (a.double() @ b.double()).to(a.dtype))
+    before = torch.backends.mkldnn.matmul.fp32_precision
+    torch.backends.mkldnn.matmul.fp32_precision = "tf32"  # which full_precision.py goes around
+    yield
+    torch.backends.mkldnn.matmul.fp32_precision = before
 
 
 # ---- The layer
+
+
+@pytest.mark.parametrize("arch", ["sm_120a", "sm_90"])
+def test_a_nearly_empty_last_group(arch):
+    x = normal(5, 162)
+    with device_of(arch) as device:
+        got = quartet.quantize(x.to(device), "quest", SIGNS, "cuda")
+        product = quartet.matmul(got, got).cpu()
+    want = quartet.quantize(x, "quest", SIGNS, "reference")
+    torch.testing.assert_close(got.dequantize().cpu(), want.dequantize())
+    torch.testing.assert_close(product, quartet.matmul(want, want))
 
 
 @pytest.mark.parametrize("arch", EVERY_KIND)
@@ -300,7 +314,7 @@ def test_quantizers_reach_the_end_of_7b_shapes(arch, sparse):
         gpu.blocks = lambda count: [count - 1]
         both = kernels.quantize_both(dy, "quest", arch, SIGNS)
         again = kernels.requantize(both[0], "rtn", SIGNS)
-        small = kernels.quantize_both(corner, "quest", arch, SIGNS)
+        small = list(kernels.quantize_both(corner, "quest", arch, SIGNS))
         small.append(kernels.requantize(small[0], "rtn", SIGNS))
     assert both[0].data.nbytes > 2**32
     for got, want in zip([*both, again], small):

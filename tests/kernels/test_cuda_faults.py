@@ -12,7 +12,7 @@ import torch
 import ptxsim
 import quartet
 from cuda_support import GEMM_ONLY, SOURCE, assert_product_matches, device_of, edited
-from nanoquartet.kernels import agreement, check, cuda, nvrtc, probe
+from nanoquartet.kernels import check, cuda, nvrtc, ops
 from support import need
 
 # ---- The simulator
@@ -121,10 +121,10 @@ def test_sentryward_finds_no_race_but_flags_a_mutant(tmp_path, arch, steps, spli
 
 
 def test_first_use_passes_and_runs_every_instruction_that_training_can_reach():
-    first_use, compare, device = check.first_use, agreement._compare, torch.device("cpu")
-    with ptxsim.gpu("sm_100a") as gpu, torch.random.fork_rng([]):
-        assert compare(quartet._SOURCE, "sm_100a", device) == frozenset()
-        first_use(cuda.load(device), device)
+    first_fault, device = check.first_fault, torch.device("cpu")
+    with ptxsim.gpu("sm_100a") as gpu:
+        quartet.describe(backend="cuda")
+        assert first_fault(cuda.load(device), device, ["quest", "quest-rms", "rtn", "sr"]) is None
 
     kernels = ptxsim.parser.parse(nvrtc.cubin("sm_100a").with_suffix(".ptx").read_text())
     lines, reached = set(), set()
@@ -147,24 +147,16 @@ def test_first_use_passes_on_the_other_kinds_of_gpu(arch):
 @pytest.mark.parametrize("shift, passes", [(2**-17, True), (-(2**-17), True), (2**-11, False)])
 def test_first_use_allows_other_rounding_of_float32_but_not_tf32s(monkeypatch, shift, passes):
     """A GPU rounds the rotation in its own way, which can move a code. That must not stop a correct kernel."""
-    rotate = quartet.rotate
-
-    def shifted(x, signs=None):
-        h = rotate(x, signs)
-        return h + shift * h.sign() * h.square().mean(-1, keepdim=True).sqrt()
 
     def quantize(x, method, target, signs):
-        monkeypatch.setattr(quartet, "rotate", rotate if target == "reference" else shifted)
-        return quartet._quantize(x, method, "reference", signs)
+        h = quartet.rotate(x, signs)
+        codes, s, mask = quartet.QUANTIZERS[method](h + shift * h.sign() * h.square().mean(-1, keepdim=True).sqrt())
+        return quartet._Plain(method, x.shape, (codes * s).flatten(-2), None if mask is None else mask.flatten(-2))
 
-    def layer(x, w, fwd, bwd, target, *others):
-        monkeypatch.setattr(quartet, "rotate", rotate if target == "reference" else shifted)
-        return quartet._Quartet.apply(x, w, fwd, bwd, "reference", *others)
-
-    source, device = probe.Source(quantize, layer, {}), torch.device("cpu")
-    trials = [probe.same_codes(source, method, "shifted", device) for method in ("quest", "quest-rms", "rtn")]
-    trials.append(probe.same_layer(source, "quest", "rtn", torch.float32, "shifted", device))
-    assert all(trials) == passes
+    quartet.describe()
+    monkeypatch.setattr(ops, "quantize", quantize)
+    trials = [check._same_codes(method, "shifted", torch.device("cpu")) for method in ("quest", "quest-rms", "rtn")]
+    assert trials == [passes] * 3
 
 
 def assert_first_use_stops(source, message):
@@ -175,18 +167,19 @@ def assert_first_use_stops(source, message):
 
 def test_first_use_stops_on_a_wrong_quantizer_and_does_not_blame_the_gpu():
     wrong = edited("e2m1x2.f32 a, %2, %1", "e2m1x2.f32 a, %1, %2")
-    assert_first_use_stops(wrong, "^quartet.py and mxfp4.cu differ in .*quest")
+    assert_first_use_stops(wrong, "^mxfp4.cu gives wrong results for quest")
 
 
 def test_first_use_stops_on_a_wrong_second_accumulator(monkeypatch):
-    monkeypatch.setattr(agreement, "_compare", lambda *_: frozenset())  # its layers have no such tile
+    for others in "_same_codes", "_same_step":  # this source has the GEMM alone
+        monkeypatch.setattr(check, others, lambda *_: True)
     wrong = edited("turn * TILE + column(i + j))", "turn * TILE + column(i + j ^ turn))", GEMM_ONLY)
-    assert_first_use_stops(wrong, r"wrong product of many tiles on Simulated GPU \(sm_100a\).*--backend reference")
+    assert_first_use_stops(wrong, r"wrong results for _gemm on Simulated GPU \(sm_100a\).*--backend reference")
 
 
 def test_first_use_names_the_remedy_when_a_kernel_traps(monkeypatch):
     trap = torch.AcceleratorError("CUDA error: unspecified launch failure\nFor debugging consider ...")
-    monkeypatch.setattr(probe, "same_codes", mock.Mock(side_effect=trap))
+    monkeypatch.setattr(check, "_same_codes", mock.Mock(side_effect=trap))
     message = r"crashed on Simulated GPU \(sm_100a\) with CUDA error: unspecified launch failure: use --backend ref"
     with pytest.raises(quartet.BackendError, match=message), ptxsim.gpu("sm_100a", self_check=True):
         pass

@@ -12,7 +12,7 @@ import torch
 import ptxsim
 import quartet
 from cuda_support import NATIVE, REAL, assert_same_sums, normal
-from nanoquartet.kernels import agreement, cuda, nvrtc, ops
+from nanoquartet.kernels import check, cuda, nvrtc, ops
 from nanoquartet.kernels.schedule import Machine, schedule
 from nanoquartet.training import compiling
 from quartet import model
@@ -158,7 +158,7 @@ def test_a_real_graph_draws_new_signs_at_each_replay():
 def test_the_first_use_cannot_be_captured(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
     with pytest.raises(quartet.BackendError, match="run the layer once before you capture"):
-        agreement._judge("sm_100a", torch.device("cuda"), quartet._SOURCE)
+        check.first_fault(object(), torch.device("cuda"), ["quest"])
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
-"""An edit to quartet.py is what runs: a kernel stands in only where it computes the same."""
+"""An edit to quartet.py is what runs: a kernel stands in only for the code that it was written for."""
 
 import inspect
+import json
 import os
 import shutil
 import subprocess
@@ -10,14 +11,25 @@ import pytest
 import torch
 
 import quartet
-from nanoquartet.kernels import agreement, backends, cpu
+from nanoquartet.kernels import backends, check, cpu, twins
 from support import ROOT, error
 
 
-def results(backend, fwd="quest", bwd="rtn"):
+def test_the_record_is_of_the_present_code():
+    remedy = "A step of quartet.py has changed. Once the kernels compute the same, run: python build.py --record"
+    assert json.loads(twins.present_record()) == json.loads(twins.RECORD.read_bytes()), remedy
+
+
+@pytest.fixture(autouse=True)
+def nothing_said_yet():
+    for cached in backends.say_once, backends._checked_target:
+        cached.cache_clear()
+
+
+def results(backend, width=96):
     torch.manual_seed(0)
-    x, w = torch.randn(64, 96, requires_grad=True), torch.randn(32, 96, requires_grad=True)
-    y = quartet.linear(x, w, fwd, bwd, backend, signs=torch.randn(32).sign())
+    x, w = torch.randn(64, width, requires_grad=True), torch.randn(32, width, requires_grad=True)
+    y = quartet.linear(x, w, backend=backend, signs=torch.randn(32).sign())
     return torch.cat([each.flatten() for each in (y.detach(), *torch.autograd.grad(y.square().sum(), (x, w)))])
 
 
@@ -39,20 +51,23 @@ EDITS = {
     "mask": lambda patch: rewrite(patch, "_gradient", " * of.unclipped()", ""),
     "product": lambda patch: rewrite(patch, "_gemm", ".T).to(dtype)", ".T).to(dtype) * 1.1"),
     "transpose": lambda patch: rewrite(patch, "_requantize", "q.dequantize().T", "q.dequantize().T * 1.1"),
+    "both ways": lambda patch: rewrite(patch, "_quantize_both", "(x.T,", "(x.T * 1.1,"),
     "way back": lambda patch: rewrite(patch, "unrotate", "H.T.to", "-H.T.to"),
+    "autoreload": lambda patch: patch.setattr(quartet._quest, "__code__", quartet._quest_rms.__code__),
+    "default": lambda patch: patch.setattr(quartet.e2m1, "__defaults__", (torch.floor,)),
+    "method": lambda patch: patch.setattr(quartet._Plain, "unclipped", lambda self: self.data > 0),
 }
 
 
 @pytest.mark.parametrize("edit", EDITS)
 def test_an_edit_after_a_first_call_takes_effect_and_so_does_undoing_it(edit, capsys):
     before = results("auto")
-    backends.say_once.cache_clear()
     with pytest.MonkeyPatch.context() as patch:
         EDITS[edit](patch)
         assert error(results("auto"), results("reference")) < 1e-4 < 0.02 < error(results("auto"), before)
         (line,) = capsys.readouterr().err.splitlines()
-        assert "quartet.py and mxfp4.cpp differ in" in line and "plain torch" in quartet.describe()
-        with pytest.raises(quartet.BackendError, match="differ in"):
+        assert "quartet.py has been edited in" in line and "slower" in line and "plain torch" in quartet.describe()
+        with pytest.raises(quartet.BackendError, match="has been edited in"):
             results("cpu")
     assert torch.equal(results("cpu"), before)
 
@@ -64,32 +79,80 @@ def test_a_write_into_the_rotation_is_seen():
         assert error(results("auto"), results("reference")) < 1e-4 and not torch.equal(results("auto"), before)
     finally:
         quartet.H.data[0].neg_()
+    assert torch.equal(results("cpu"), before)
 
 
-def test_what_still_agrees_keeps_its_kernel(monkeypatch):
+def test_an_edit_that_only_wide_layers_reach(monkeypatch):
+    before = results("auto", 640)
+    rewrite(monkeypatch, "_quest", "sigma * _CLIP", "sigma * _CLIP * (1 + (h.size(-2) >= 20))")
+    monkeypatch.setitem(quartet.QUANTIZERS, "quest", quartet._quest)
+    assert error(results("auto", 640), results("reference", 640)) < 1e-4 < 0.02 < error(results("auto", 640), before)
+
+
+def test_an_edit_sees_the_callers_data_and_no_other_and_may_call_the_library(monkeypatch):
+    seen = []
+
+    def quest(h):
+        seen.append(quartet.quantize(h.flatten(-2), "rtn").shape)
+        return quartet._quest(h)
+
+    check._passes_once.cache_clear()
+    monkeypatch.setitem(quartet.QUANTIZERS, "quest", quest)
+    results("auto")
+    assert seen == [(64, 96), (32, 96)]
+
+
+def test_the_other_steps_keep_their_kernels(monkeypatch):
     monkeypatch.setattr(quartet, "_CLIP", 0.4)
+    monkeypatch.setitem(quartet.QUANTIZERS, "mine", quartet._fp8)
     x = torch.randn(4, 32)
     assert not isinstance(quartet.quantize(x, "quest"), quartet.Packed)
     assert isinstance(quartet.quantize(x, "rtn", backend="cpu"), quartet.Packed)
+    assert "plain torch" not in quartet.describe("rtn", "sr", "cpu")
 
 
-@pytest.mark.parametrize(
-    "noise", [lambda v: 0.5, lambda v: torch.rand_like(v) ** 2, lambda v: torch.rand_like(v[..., :1])]
-)
-def test_stochastic_rounding_is_judged_by_its_distribution(monkeypatch, noise):
-    assert "plain torch" not in quartet.describe("sr", "sr")
-    rule = lambda h: quartet._rtn(h, lambda v: v.floor() + (noise(v) < v - v.floor()))  # noqa: E731
-    monkeypatch.setitem(quartet.QUANTIZERS, "sr", rule)
-    assert "sr runs in plain torch" in quartet.describe("sr", "sr")
+def test_compiled_code_follows_an_edit_once_it_is_reset(monkeypatch):
+    x, w = torch.randn(8, 64), torch.randn(32, 64)
+    compiled = torch.compile(quartet.linear, backend="aot_eager", fullgraph=True)
+    before = compiled(x, w)
+    monkeypatch.setattr(quartet, "_CLIP", 0.2)
+    torch.compiler.reset()
+    assert error(compiled(x, w), quartet.linear(x, w, backend="reference")) < 1e-4 < error(compiled(x, w), before)
+    torch.compiler.reset()
+
+
+# ---- The check at first use
+
+
+@pytest.mark.parametrize("noise", [None, lambda v: 0.5, lambda v: torch.rand_like(v) ** 2])
+def test_a_kernels_stochastic_rounding_is_judged_by_its_distribution(monkeypatch, noise):
+    def quantize(x, method, target, signs):
+        rounding = torch.round if method == "rtn" else lambda v: v.floor() + (noise(v) < v - v.floor())
+        codes, s, _ = quartet._rtn(quartet.rotate(x, signs), rounding)
+        return quartet._Plain(method, x.shape, (codes * s).flatten(-2), None)
+
+    quartet.describe()
+    if noise:
+        monkeypatch.setattr(check.ops, "quantize", quantize)
+    assert check._same_noise("sr", cpu.best_target(), torch.device("cpu")) == (noise is None)
 
 
 def test_the_check_draws_none_of_the_runs_numbers_and_passes_under_any_mode():
-    agreement._verdicts.clear()
+    check._passes_once.cache_clear()
     state = torch.get_rng_state()
     with torch.inference_mode(), torch.autocast("cpu", torch.bfloat16):
         assert "plain torch" not in quartet.describe("sr", "quest", "cpu")
-    assert torch.equal(state, torch.get_rng_state())
-    assert agreement._verdicts[cpu.load(cpu.best_target())].differing == frozenset()
+    assert torch.equal(state, torch.get_rng_state()) and check._passes_once.cache_info().misses == 6
+
+
+def test_the_check_shows_the_error_of_a_launch(monkeypatch):
+    check._passes_once.cache_clear()
+    monkeypatch.setattr(cpu.Kernels, "gemm", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        quartet.describe()
+
+
+# ---- Edits to the files
 
 
 def in_a_copy(tmp_path, file, edits, **variables):
@@ -99,30 +162,36 @@ def in_a_copy(tmp_path, file, edits, **variables):
     for old, new in edits.items():
         assert old in text
         text = text.replace(old, new)
-    (tmp_path / file).write_text(text, "utf-8")
+    (tmp_path / file).write_bytes(text.encode())
     command = [sys.executable, "-c", "import quartet; print(quartet.describe())"]
     env = os.environ | {"PYTHONPATH": "", **variables}
     return subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, check=True)
 
 
-def test_a_comment_a_print_and_a_rename_keep_the_kernels(tmp_path):
+def test_comments_docstrings_layout_and_line_ends_keep_the_kernels(tmp_path):
     edits = {
-        "_CLIP": "_LIMIT",
-        "_quest(": "_mine(",
-        ": _quest,": ": _mine,",
-        "    unit = ": "    print(1)  # hm\n    unit = ",
+        "The authors' rule.": "Their rule.",
+        "def _absmax(h: Tensor) -> Tensor:\n": 'def _absmax(\n    h: Tensor,\n) -> Tensor:\n    """Largest."""\n',
+        "    unit = ": "    # hm\n\n    unit  =  ",
+        "(h / s).abs() < 6": "((h/s)\n.abs() < 6)",
+        "\n": "\r\n",
     }
     done = in_a_copy(tmp_path, "quartet.py", edits)
-    assert done.stdout.startswith("cpu backend") and "plain torch" not in done.stdout
-    assert "shows only under --backend reference" in done.stderr
+    assert done.stdout.startswith("cpu backend") and "plain torch" not in done.stdout and not done.stderr
+
+
+@pytest.mark.parametrize(
+    "old, new", [("    sigma = ", "    print(1)\n    sigma = "), ("\nkernels.watch", "\n_CLIP *= 0.9\nkernels.watch")]
+)
+def test_a_print_and_a_later_statement_count(tmp_path, old, new):
+    done = in_a_copy(tmp_path, "quartet.py", {old: new})
+    assert done.stdout.strip().endswith("integers; quest runs in plain torch") and "edited in quest, so" in done.stderr
 
 
 def test_an_edited_kernel_runs_only_on_purpose(tmp_path):
     edit = "nanoquartet/kernels/mxfp4.cpp", {"CLIP = 2.92247856": "CLIP = 2.5"}
     cache = {"QUARTET_CACHE": str(tmp_path / "cache"), "QUARTET_CPU": "portable"}
     done = in_a_copy(tmp_path, *edit, **cache)
-    assert (
-        "quest runs in plain torch" in done.stdout and "QUARTET_TRUST_KERNELS=1 runs an edited mxfp4.cpp" in done.stderr
-    )
+    assert done.stdout.startswith("reference") and "QUARTET_TRUST_KERNELS=1 runs an edited mxfp4.cpp" in done.stderr
     done = in_a_copy(tmp_path, *edit, **cache, QUARTET_TRUST_KERNELS="1")
-    assert "plain torch" not in done.stdout and "not checked against quartet.py" in done.stdout
+    assert done.stdout.startswith("cpu backend") and "not checked against quartet.py" in done.stdout

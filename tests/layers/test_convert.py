@@ -39,8 +39,6 @@ def multiplied(monkeypatch):
     """The number of weights in each quantized product."""
     sizes, apply = [], quartet._Quartet.apply
     monkeypatch.setattr(quartet._Quartet, "apply", lambda x, w, *rest: sizes.append(w.numel()) or apply(x, w, *rest))
-    quartet.describe()  # the kernels are checked against the edit
-    sizes.clear()
     return sizes
 
 

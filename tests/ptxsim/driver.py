@@ -240,20 +240,18 @@ def gpu(arch, sms=2, l2_bytes=2**20, seed=0, source=None, self_check=False):
     `gpu.launches` holds only the caller's launches.
     """
     import quartet
-    from nanoquartet.kernels import agreement, check, cuda
+    from nanoquartet.kernels import backends, check, cuda
 
     state = GPU(arch, sms, l2_bytes, seed)
     with contextlib.ExitStack() as stack:
         for patch in _patches(state, source):
             stack.enter_context(mock.patch.object(*patch))
-        for table in ("_verdicts", "_distrusted"):
-            stack.enter_context(mock.patch.object(agreement, table, {}))
-        cuda._loaded.cache_clear()
-        stack.callback(cuda._loaded.cache_clear)
+        for cached in cuda._loaded, backends._checked_target:
+            cached.cache_clear()
+            stack.callback(cached.cache_clear)
         if self_check:
             quartet.describe(backend="cuda")
             state.launches.clear()
         else:
-            stack.enter_context(mock.patch.object(check, "first_use", lambda *args: None))
-            stack.enter_context(mock.patch.object(agreement, "differing", lambda *args: frozenset()))
+            stack.enter_context(mock.patch.object(check, "first_fault", lambda *args: None))
         yield state
