@@ -22,6 +22,7 @@ from torch import Tensor, nn
 import quartet
 from nanoquartet.kernels.held import weights_held
 from nanoquartet.layers import signatures
+from nanoquartet.layers.attention import attention
 from nanoquartet.layers.choosing import find_layer, keep_unquantized
 from nanoquartet.layers.slicing import Loss, apply_head
 
@@ -114,19 +115,12 @@ def _rope(x: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
 
 
 def _attend(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
-    """Causal attention on [B, H, T, D]. The keys and values may begin with cached tokens, which every query sees."""
+    """Of T queries [B, H, T, D] to S keys and values. In `generate`, those begin with cached tokens, so that S > T."""
     _, H, T, D = q.shape
     if (group := H // k.size(1)) > 1:  # this many heads share each key and value
         k, v = k.repeat_interleave(group, dim=1), v.repeat_interleave(group, dim=1)
-    cached = k.size(2) - T
-    by_hand = q.is_cpu and q.dtype == torch.bfloat16 and T <= 8 * D  # faster there, while the scores take little memory
-    if not by_hand and not cached:
-        return F.scaled_dot_product_attention(q, k, v, is_causal=True)
-    future = q.new_full((T, cached + T), -math.inf).triu(cached + 1)
-    if not by_hand:
-        return F.scaled_dot_product_attention(q, k, v, attn_mask=future)
-    scores = torch.baddbmm(future, q.flatten(0, 1), k.flatten(0, 1).mT, alpha=D**-0.5)  # future + q kᵀ / √D
-    return torch.bmm(scores.softmax(-1), v.flatten(0, 1)).view(q.shape)
+    # softmax(scale · q kᵀ) v. A mask is [T, S], and False hides a key. Query i stands at the position of key S - T + i.
+    return attention(q, k, v, attn_mask=None, is_causal=True, scale=1 / math.sqrt(D))
 
 
 class Attention(nn.Module):
@@ -176,7 +170,10 @@ class Block(nn.Module):
 
 
 class FP4Head(nn.Linear):
-    """Trains in FP4, but for the rows of the likeliest tokens: they are few, and rounding them costs the most loss."""
+    """Trains in FP4, but for the rows of the likeliest tokens: they are few, and rounding them costs the most loss.
+
+    It has its own quantizers, which --fwd and --bwd do not change.
+    """
 
     def __init__(self, n_embd: int, rows: int, backend: str) -> None:
         super().__init__(n_embd, rows, bias=False)
@@ -189,7 +186,8 @@ class FP4Head(nn.Linear):
             mean_logits = self.weight @ input.flatten(0, -2).mean(0)
             likely = mean_logits.topk(self.out_features // 32).indices
         logits = quartet.linear(input, self.weight, "quest-rms", "rtn", self.backend)
-        exact = F.linear(input, F.embedding(likely, self.weight, sparse=True))
+        rows = F.embedding(likely, self.weight, sparse=True)  # or their gradient would be as large as the whole head
+        exact = F.linear(input, rows)
         return logits.index_copy_(-1, likely, exact)
 
 

@@ -12,6 +12,7 @@ from transformers import LlamaConfig, LlamaForCausalLM
 
 import quartet
 from nanoquartet.kernels import cpu
+from nanoquartet.layers.attention import attention
 from quartet.model import PRESETS, Config, Llama, _attend, linear_layer
 
 SMALL = Config(n_layer=2, n_embd=64, n_head=4, seq_len=24, vocab_size=101)
@@ -112,6 +113,32 @@ def test_attention_in_bf16_is_that_of_float64(tokens, cached):
     dy = torch.randn_like(got)
     for ours, theirs in zip((got, *grad(got, inputs, dy)), (want, *grad(want, exact, dy.double()))):
         assert (ours - theirs).norm() < 0.01 * theirs.norm()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("tokens, cached", [(24, 0), (1, 30), (7, 5)])
+@pytest.mark.parametrize("edit", ["scale", "window", "bias", "not causal", "dropout"])
+def test_attention_honours_each_argument_on_every_path(edit, tokens, cached, dtype):
+    torch.manual_seed(0)
+    q, k, v = (torch.randn(2, 3, length, 16).to(dtype) for length in (tokens, cached + tokens, cached + tokens))
+    distance = torch.arange(cached, cached + tokens)[:, None] - torch.arange(cached + tokens)
+    future = torch.where(distance < 0, -math.inf, 0.0).double()
+    ours, theirs = {
+        "scale": ({"scale": 1 / 16}, {"scale": 1 / 16}),
+        "window": ({"attn_mask": distance < 4}, {"attn_mask": (distance < 4) & (distance >= 0)}),
+        "bias": ({"attn_mask": -distance / 4}, {"attn_mask": future - distance / 4}),
+        "not causal": ({"is_causal": False}, {"attn_mask": None}),
+        "dropout": ({"dropout_p": 1.0}, {"dropout_p": 1.0}),
+    }[edit]
+    got = attention(q, k, v, **{"is_causal": True, "scale": 0.25} | ours)
+    want = F.scaled_dot_product_attention(q.double(), k.double(), v.double(), **{"attn_mask": future} | theirs)
+    assert (got - want).norm() <= 0.01 * want.norm()
+
+
+def test_a_mask_that_forgets_the_cache_is_refused():
+    q, k = torch.randn(1, 2, 1, 16), torch.randn(1, 2, 9, 16)
+    with pytest.raises(ValueError, match="each of the 9 keys"):
+        attention(q, k, k, torch.ones(1, 1, dtype=torch.bool), is_causal=True, scale=1)
 
 
 def test_long_sequences_keep_no_scores_for_the_backward_pass():
