@@ -7,12 +7,10 @@ from typing import Any
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 # An editable install gets one of these for each name. The usual way, the checkout on sys.path, would add every name.
-POINTER = """import sys
-from importlib.util import module_from_spec, spec_from_file_location
-
-spec = spec_from_file_location(__name__, {path!r})
-sys.modules[__name__] = module_from_spec(spec)
-spec.loader.exec_module(sys.modules[__name__])
+POINTER = """__file__ = {path!r}
+__path__ = [__file__.removesuffix("__init__.py")[:-1]]  # quartet.py sets its own
+with open(__file__, "rb") as _file:
+    exec(compile(_file.read(), __file__, "exec"))
 """
 
 

@@ -1,8 +1,8 @@
 """Makes the top-level files importable as `quartet.model`, `quartet.train` and so on, in a checkout as when installed.
 
-In the source they import each other by their plain names, as in `from model import Llama`, which any editor follows to
-the file that runs. Installed, those names belong to other packages. So each file loads as `quartet.NAME`, and looks
-among its siblings first. Where a plain name does lead to our file it gives that same module, so a class exists once.
+In the source they import each other by their plain names, as in `from model import Llama`. In a checkout those are
+ordinary imports, and `quartet.model` is a second name for that module. Installed, the plain names belong to other
+packages. Then each file loads as `quartet.NAME`, and looks among its siblings first.
 """
 
 import builtins
@@ -44,26 +44,19 @@ class _Finder(MetaPathFinder):
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
-    def _is_ours(self, name: str, file: str | None) -> bool:
-        return file is not None and Path(file).resolve() == (self.folder / f"{name}.py").resolve()
+    def _leads_here(self, name: str) -> bool:
+        """Whether `import name` gives our file."""
+        spec = sys.modules[name].__spec__ if name in sys.modules else PathFinder.find_spec(name)
+        return bool(spec and spec.origin and Path(spec.origin).resolve() == (self.folder / f"{name}.py").resolve())
 
     def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        name = fullname.removeprefix("quartet.")
-        if name not in NAMES:
-            return None
-        if name == fullname:
-            found = PathFinder.find_spec(name)
-            if found and self._is_ours(name, found.origin):
-                return spec_from_file_location(name, found.origin, loader=_Alias(f"quartet.{name}"))
+        package, _, name = fullname.partition(".")
+        if package != "quartet" or name not in NAMES:
             return None
         file = str(self.folder / f"{name}.py")
-        if self._is_ours(name, getattr(sys.modules.get(name), "__file__", None)) and not _is_alias(sys.modules[name]):
-            return spec_from_file_location(fullname, file, loader=_Alias(name))  # it was imported before quartet.py
-        return spec_from_file_location(fullname, file, loader=_Sibling(fullname, file))
-
-
-def _is_alias(module: ModuleType) -> bool:
-    return isinstance(module.__loader__, _Alias)
+        needed = [name] if name == "model" else [name, "model", "sample"]
+        ordinary = all(map(self._leads_here, needed)) and not target  # a `target` is a sibling that is being reloaded
+        return spec_from_file_location(fullname, file, loader=_Alias(name) if ordinary else _Sibling(fullname, file))
 
 
 def _mention_a_bypassed_checkout(folder: Path) -> None:
@@ -83,5 +76,5 @@ def as_submodules(quartet_file: str) -> list[str]:
     """Serve the files beside quartet.py as its submodules. Returns the `__path__` that Python asks of a package."""
     folder = Path(quartet_file).parent
     _mention_a_bypassed_checkout(folder)
-    sys.meta_path.insert(0, _Finder(folder))
+    sys.meta_path[:] = [_Finder(folder), *(other for other in sys.meta_path if not isinstance(other, _Finder))]
     return [str(folder)]

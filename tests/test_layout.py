@@ -2,6 +2,7 @@
 
 import ast
 import os
+import shutil
 import subprocess
 import sys
 
@@ -53,6 +54,30 @@ assert model is quartet.model and sample is quartet.sample and data is quartet.d
 assert sample.Llama is model.Llama
 """
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
+
+
+@pytest.mark.parametrize("prefix, theirs", [("", False), ("quartet.", False), ("quartet.", True)])
+def test_reload_runs_the_edited_file_every_time(tmp_path, prefix, theirs):
+    checkout = tmp_path / "checkout"
+    shutil.copytree(ROOT / "nanoquartet", checkout / "nanoquartet")
+    for name in TOP:
+        shutil.copy(ROOT / f"{name}.py", checkout)
+    if theirs:
+        (tmp_path / "model.py").touch()
+    script = f"""
+import importlib
+for name in [*({prefix!r} + name for name in {toplevel.NAMES}), "quartet"]:
+    module = importlib.import_module(name)
+    for version in 1, 2:
+        with open(module.__file__, "a") as file:
+            file.write(f"VERSION = {{version}}\\n")
+        assert importlib.reload(module) is module and module.VERSION == version, name
+import quartet.model, quartet.train
+assert quartet.model.VERSION == 2 and "plain torch" not in quartet.describe()
+"""
+    subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, env=os.environ | {"PYTHONPATH": "checkout"}, check=True
+    )
 
 
 def test_the_layer_loads_nothing_of_the_trainer():

@@ -16,7 +16,7 @@ def _by_hand(q: Tensor, k: Tensor, v: Tensor, future: Tensor, scale: float) -> T
 def attention(
     q: Tensor, k: Tensor, v: Tensor, attn_mask: Tensor | None = None, *, is_causal: bool, scale: float, **others: Any
 ) -> Tensor:
-    """The arguments are torch's. But `is_causal` lines the last query up with the last key, and combines with a mask."""
+    """The arguments are torch's. But `is_causal` lines the last query up with the last key, and adds to a mask."""
     _, _, queries, size = q.shape
     keys = k.size(2)
     if attn_mask is not None and attn_mask.size(-1) != keys:  # torch would broadcast a single column, in silence
