@@ -10,7 +10,7 @@ from pathlib import Path
 from torch import Tensor
 
 import quartet
-from model import Config, signature
+from model import Config
 from nanoquartet import cli
 from nanoquartet.errors import UserError
 from nanoquartet.hf import advice, fp_quant, llama, plain, writing
@@ -24,14 +24,14 @@ __all__ = ["main"]
 
 def check_code(saved: Checkpoint, shape: Config) -> None:
     """The folder holds weights and no code. So the run must have computed what its readers will."""
-    run = saved["config"]
-    now = signature({**run, "linear": None})
-    then = saved.get("signature", now)
+    if "computes" not in saved:
+        return
+    run, then = saved["config"], saved["computes"]
     as_written = shape if run.get("source") else replace(shape, rope_stretch=None)
-    if signatures.differ(plain.signature(as_written), then["model"]):
-        cause = "this run was trained with" if "signature" in saved else "this checkout has"
-        raise UserError(f"{cause} an edited model.py, and transformers would run a plain Llama. Use sample.py.")
-    if not run["linear"] and signatures.differ(then["layer"], now["layer"]):
+    if signatures.logits_differ(then, plain.signature(saved["model"].__getitem__, as_written, then["window"])):
+        cause = "this run was trained with an edited model.py, and transformers would run a plain Llama"
+        raise UserError(f"{cause}. Use sample.py.")
+    if signatures.edits_differ(saved["edits"], run, backward=False):
         raise UserError("this run was trained with other code than is now in quartet.py. Undo the edit first.")
 
 
@@ -41,7 +41,6 @@ def as_hf(run: RunConfig, shape: Config, weights: dict[str, Tensor]) -> Export:
 
 
 def as_fp_quant(run: RunConfig, shape: Config, weights: dict[str, Tensor]) -> Export:
-    fp_quant.check(run, shape)
     quantizer = quartet.QUANTIZERS[run["fwd"]]
     assert quantizer  # only bf16 has none
     tensors: dict[str, Tensor] = {}
@@ -76,6 +75,8 @@ def main(argv: list[str] | None = None) -> None:
         raise UserError(f"{args.ckpt} is a Hugging Face model already. Name a run's folder.")
     weights = llama.split_weights(saved["model"], shape)
     check_code(saved, shape)
+    if args.format == "fp-quant":
+        fp_quant.check(run, shape, saved["model"])
     export = FORMATS[args.format](run, replace(shape, seq_len=origin.context), weights)
     writing.write(args.out, export, origin.tokenizer, run.get("special_tokens", False))
     stored.mention_best(origin)

@@ -21,9 +21,8 @@ from torch import Tensor, nn
 
 import quartet
 from nanoquartet.kernels.held import weights_held
-from nanoquartet.layers import signatures
 from nanoquartet.layers.attention import attention
-from nanoquartet.layers.choosing import find_layer, keep_unquantized
+from nanoquartet.layers.choosing import check_kept, find_layer, keep_unquantized
 from nanoquartet.layers.slicing import Loss, apply_head
 
 __all__ = ["PRESETS", "Config", "Llama", "linear_layer"]
@@ -214,10 +213,11 @@ class Llama(nn.Module):
         self.blocks = nn.ModuleList()
         for index in range(config.n_layer):
             block = Block(config, linear)
-            keep_unquantized(block, index, config.n_layer, config.keep_bf16)
+            keep_unquantized(block, index, config, linear)
             self.blocks.append(block)
             if shard:
                 shard(block)
+        check_kept(self.blocks, config)
 
     def forward(
         self, tokens: Tensor, cache: list[list[Tensor]] | None = None, scored_by: tuple[Loss, Tensor] | None = None
@@ -264,9 +264,3 @@ class Llama(nn.Module):
                     break
                 tokens.append(token)
         return tokens
-
-
-def signature(settings: Mapping[str, Any]) -> signatures.Signature:
-    """What this file and quartet.py compute under a run's settings. Its checkpoint keeps that, to notice an edit."""
-    linear = linear_layer(settings["fwd"], settings["bwd"], "reference", settings["linear"])
-    return signatures.measure(Llama, Config.of(settings), linear)

@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 
 import quartet
-from model import Config, Llama, linear_layer, signature
+from model import Config, Llama, linear_layer
 from nanoquartet import cli, devices
 from nanoquartet.corpus import Tokenizer, load_tokenizer
 from nanoquartet.errors import UserError
@@ -30,9 +30,10 @@ def load(ckpt_dir: str | Path, device: torch.device | str = "cpu", backend: str 
     except (ImportError, ValueError) as error:
         raise UserError(f"{origin.path} was trained with a layer that is no longer here: {error}") from error
     stored.load_weights(origin, model)
-    stored.mention_edits(origin, shape, signature)
+    model.to(device).eval()
+    stored.mention_edits(origin, model, run["linear"])
     stored.mention_best(origin)
-    return model.to(device).eval(), load_tokenizer(origin.tokenizer).reading(run.get("special_tokens", False))
+    return model, load_tokenizer(origin.tokenizer).reading(run.get("special_tokens", False))
 
 
 def write(

@@ -19,7 +19,7 @@ from torch.optim import AdamW
 
 import quartet
 import sample
-from model import PRESETS, Config, Llama, linear_layer, signature
+from model import PRESETS, Config, Llama, linear_layer
 from nanoquartet import cli, corpus
 from nanoquartet.errors import bad_flags
 from nanoquartet.layers.slicing import Loss
@@ -113,10 +113,13 @@ def read_settings(argv: list[str] | None) -> Settings:
     settings = build(Settings, defaults, given, Config)
 
     with bad_flags():
-        weights = Config.of(asdict(settings)).block_weights
+        config = Config.of(asdict(settings))
         linear_layer(settings.fwd, settings.bwd, settings.backend, settings.linear)
+    if settings.keep_bf16:
+        with torch.device("meta"):  # this draws no weights, and refuses a word that names no layer
+            Llama(config, nn.Linear)
     if settings.tokens_per_param or not settings.steps:
-        tokens = (settings.tokens_per_param or 100) * weights
+        tokens = (settings.tokens_per_param or 100) * config.block_weights
         return replace(settings, steps=math.ceil(tokens / settings.step_tokens))
     return settings
 
@@ -193,7 +196,7 @@ def train(settings: Settings, data: corpus.Corpus, ranks: Ranks, layers: str) ->
     optimizer = build_optimizer(model, settings.weight_decay)
     loss_of = compiling.compile_step(model, summed_loss, batches) if settings.compile else summed_loss
 
-    with Run(settings, model, optimizer, batches, layers, signature) as run:  # it loads any earlier weights
+    with Run(settings, model, optimizer, batches, layers) as run:  # it loads any earlier weights
         if settings.init_from and run.step == 0:
             run.log_start(validate(model, loss_of, batches.validation(settings.val_batches), ranks))
         for step in run.steps():

@@ -48,8 +48,9 @@ def round_groups(x: Tensor, quantizer: _Quantizer) -> Tensor:
 @torch.no_grad()
 def rotate(model: Any) -> None:
     """QuaRot, in place. An RMSNorm without its gain commutes with a rotation Q, so the whole stream can be turned."""
-    width, head_size = model.config.n_embd, model.config.n_embd // model.config.n_head
-    signs = torch.randint(2, (width,)).to(model.head.weight) * 2 - 1
+    config, head_size = model.config, model.config.head_dim
+    model.head.weight = nn.Parameter(model.head.weight.clone())  # a tied one too takes the last norm's gain
+    signs = torch.randint(2, (config.n_embd,)).to(model.head.weight) * 2 - 1
     per_head = math.gcd(head_size, 2**30)
 
     def turn(w: Tensor) -> Tensor:
@@ -64,7 +65,8 @@ def rotate(model: Any) -> None:
     for block in model.blocks:
         read_turned(block.attn_norm, block.attn.qkv)
         read_turned(block.mlp_norm, block.mlp.gate_up)
-        values, out, down = block.attn.qkv.weight[2 * width :], block.attn.out.weight, block.mlp.down.weight
+        values = block.attn.qkv.weight[-config.kv_heads * head_size :]
+        out, down = block.attn.out.weight, block.mlp.down.weight
         values.copy_(hadamard(values.T, per_head).T)  # attention mixes tokens, so a rotation within a head passes it
         out.copy_(turn(hadamard(out, per_head).T).T)
         down.copy_(turn(hadamard(down).T).T)

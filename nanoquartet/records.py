@@ -43,12 +43,13 @@ class RunConfig(TypedDict, total=False):
 
 
 class Checkpoint(TypedDict, total=False):
-    """ckpt.pt. best.pt has a val_loss in place of the optimizer. The first two releases stored no signature."""
+    """ckpt.pt. best.pt has a val_loss in place of the optimizer. Early releases stored no `computes` or `edits`."""
 
     version: int
     step: int
     config: RunConfig
-    signature: Signature
+    computes: Signature
+    edits: dict[str, str]  # digests of what was edited in quartet.py
     model: dict[str, Tensor]
     optimizer: dict[str, dict[str, Any]]  # by the parameter's name
     optimizer_class: str

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from nanoquartet import kernels
 from nanoquartet.errors import UserError
-from nanoquartet.layers.choosing import kept_layers
+from nanoquartet.layers.choosing import is_kept, layer_shapes
 from nanoquartet.records import RunConfig
 
 
@@ -26,22 +26,22 @@ _MAGNITUDES = torch.tensor([0, 0.5, 1, 1.5, 2, 3, 4, 6], device="cpu")
 _FUSED_BY_VLLM = {"q_proj": "qkv_proj", "gate_proj": "gate_up_proj"}  # for its releases that read this format
 
 
-def obstacle(run: RunConfig, shape: Any) -> str:
+def obstacle(run: RunConfig, shape: Any, weights: dict[str, Tensor]) -> str:
     """Why this format cannot hold a run, or an empty text. QuTLASS's GEMM takes its inputs 128 at a time."""
     causes = []
     if run["linear"] or run["fwd"] not in METHODS:
         trained = f"--linear {run['linear']}" if run["linear"] else f"--fwd {run['fwd']}"
         causes.append(f"--fwd {' or '.join(METHODS)}, not {trained}")
-    inputs = {"qkv": shape.n_embd, "out": shape.n_embd, "gate_up": shape.n_embd, "down": shape.n_hidden}
-    odd = [layer for layer, width in inputs.items() if width % 128]
-    if not set(kept_layers(odd, shape.n_layer)) <= set(kept_layers(shape.keep_bf16, shape.n_layer)):
+    odd = [name for name, (inputs, _) in layer_shapes(weights).items() if inputs % 128]
+    if not all(is_kept(name, shape) for name in odd):
+        kinds = dict.fromkeys(name.rpartition(".")[2] for name in odd)
         widths = f"widths that are multiples of 128, not {shape.n_embd} and {shape.n_hidden}"
-        causes.append(f"{widths}, or else --keep-bf16 {' '.join(odd)}")
+        causes.append(f"{widths}, or else --keep-bf16 {' '.join(kinds)}")
     return f"fp-quant needs {'; and '.join(causes)}" if causes else ""
 
 
-def check(run: RunConfig, shape: Any) -> None:
-    if cause := obstacle(run, shape):
+def check(run: RunConfig, shape: Any, weights: dict[str, Tensor]) -> None:
+    if cause := obstacle(run, shape, weights):
         raise UserError(f"{cause}. Use --format hf, or first train on with --init-from RUN and such flags.")
     if edited := " and ".join(kernels.edits(run["fwd"], "forward pass")):
         raise UserError(f"quartet.py's {edited} has been edited, and a server has the original. Use --format hf.")

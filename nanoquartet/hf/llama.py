@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nanoquartet.errors import UserError
 from nanoquartet.hf.advice import TRAINER
-from nanoquartet.layers.choosing import kept_layers
+from nanoquartet.layers.choosing import is_kept
 from nanoquartet.records import RunConfig
 
 _SIZES = {
@@ -166,7 +166,7 @@ def their_rows(ours: str, shape: Any) -> list[int]:
 
 def unquantized(shape: Any) -> list[str]:
     """The linear layers that stay in full precision."""
-    kept = kept_layers(shape.keep_bf16, shape.n_layer)
+    kept = [name for name in our_layers(shape) if is_kept(name, shape) and "norm" not in name]
     return [theirs for ours in ["head", *kept] for theirs in their_layers(ours)]
 
 

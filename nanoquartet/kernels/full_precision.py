@@ -5,7 +5,7 @@ from torch import Tensor
 
 
 @torch.compiler.assume_constant_result
-def _rounds_float32(device_type: str) -> bool:
+def rounds_float32(device_type: str) -> bool:
     """Whether torch may cut a float32 product's operands down to TF32 or BF16. NVIDIA's containers let it."""
     if device_type not in ("cpu", "cuda"):
         return False
@@ -19,6 +19,6 @@ def _rounds_float32(device_type: str) -> bool:
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     """a @ b, with no autocast. The setting for float32 is shared by all threads, so this goes around it."""
     with torch.autocast(a.device.type, enabled=False):
-        if a.dtype == torch.float32 and _rounds_float32(a.device.type):
+        if a.dtype == torch.float32 and rounds_float32(a.device.type):
             return (a.double() @ b.double()).float()
         return a @ b

@@ -3,13 +3,13 @@
 import os
 import pkgutil
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping
+from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from nanoquartet.errors import UsageError
-
-_LAYERS = ("attn.qkv", "attn.out", "mlp.gate_up", "mlp.down")  # of a block in model.py
 
 
 def find_layer(name: str) -> type[nn.Module]:
@@ -30,27 +30,49 @@ def has_part(name: str, part: str) -> bool:
     return f".{part}." in f".{name}."
 
 
-def kept_layers(words: Sequence[str] | None, n_layer: int) -> list[str]:
-    """The full names of the layers that the words select."""
-    names = [f"blocks.{index}.{layer}" for index in range(n_layer) for layer in _LAYERS]
-    kept = set()
-    for word in " ".join(words or ()).replace(",", " ").lower().split():
-        part = word.replace("first", "blocks.0").replace("last", f"blocks.{n_layer - 1}")
-        matches = [name for name in names if has_part(name, part)]
-        if not matches and word != "none":
-            parts = f"a part of blocks.N.LAYER, with N below {n_layer} and LAYER one of {', '.join(_LAYERS)}"
-            raise UsageError(f"--keep-bf16 {word} names no layer. Use first, last, none, or {parts}.")
-        kept.update(matches)
-    return [name for name in names if name in kept]
+def layer_shapes(weights: Mapping[str, Tensor]) -> dict[str, tuple[int, int]]:
+    """Of the linear layers in a Llama's blocks, by their full names: inputs and outputs."""
+    in_blocks = {name: weight for name, weight in weights.items() if name.startswith("blocks.")}
+    matrices = {name: weight for name, weight in in_blocks.items() if name.endswith(".weight") and weight.ndim == 2}
+    return {name.removesuffix(".weight"): (weight.size(1), weight.size(0)) for name, weight in matrices.items()}
 
 
-def keep_unquantized(block: nn.Module, index: int, n_layer: int, words: Sequence[str] | None) -> None:
+def is_quartet(module: nn.Module) -> bool:
+    return "fwd" in vars(module) and "bwd" in vars(module)
+
+
+def _parts(config: Any) -> dict[str, str]:
+    """By each word of a Config's keep_bf16, the part of a layer's name that it stands for."""
+    words = " ".join(config.keep_bf16 or ()).replace(",", " ").lower().split()
+    last = f"blocks.{config.n_layer - 1}"
+    return {word: word.replace("first", "blocks.0").replace("last", last) for word in words if word != "none"}
+
+
+def is_kept(name: str, config: Any) -> bool:
+    """Whether --keep-bf16 selects the layer with this full name."""
+    return any(has_part(name, part) for part in _parts(config).values())
+
+
+def keep_unquantized(block: nn.Module, index: int, config: Any, linear: Callable[..., nn.Module]) -> None:
     """Swap the selected layers of the block at `index` for plain ones, with the same weights."""
-    kept = kept_layers(words, n_layer) if words else []
-    for name in _LAYERS:
-        if f"blocks.{index}.{name}" in kept:
-            weight = block.get_parameter(f"{name}.weight")
+    if not config.keep_bf16:
+        return
+    with torch.device("meta"):
+        kind = type(linear(config.n_embd, config.n_embd, bias=False))
+    for name, layer in list(block.named_modules()):
+        if (type(layer) is kind or is_quartet(layer)) and is_kept(f"blocks.{index}.{name}", config):
+            weight = layer.get_parameter("weight")
             plain = nn.Linear(weight.size(1), weight.size(0), bias=False, device="meta")
             plain.weight = weight
-            plain.register_parameter("bias", getattr(block.get_submodule(name), "bias", None))
+            plain.register_parameter("bias", getattr(layer, "bias", None))
             block.set_submodule(name, plain)
+
+
+def check_kept(blocks: nn.Module, config: Any) -> None:
+    """Refuse a word that has selected no layer."""
+    kept = [name for name, layer in blocks.named_modules(prefix="blocks") if type(layer) is nn.Linear]
+    for word, part in _parts(config).items():
+        if not any(has_part(name, part) for name in kept):
+            layers = dict.fromkeys(name.split(".", 2)[2] for name in layer_shapes(blocks.state_dict(prefix="blocks.")))
+            parts = f"a part of blocks.N.LAYER, with N below {config.n_layer} and LAYER one of {', '.join(layers)}"
+            raise UsageError(f"--keep-bf16 {word} names no layer. Use first, last, none, or {parts}.")

@@ -1,83 +1,111 @@
-"""What a model's code computes, in a few numbers. A checkpoint keeps them, so that a later edit does not go unseen.
+"""What a run's code computes. A checkpoint keeps that, so that a later edit does not go unseen.
 
-They come from a miniature with fixed weights. So they are the same on any device, and cost little at any size.
+model.py is judged by its results: unquantized and in float32, on the run's own weights and one window of its text.
+quartet.py is judged by its code, since a quantizer's results differ with the last bit of its input.
 """
 
-import zlib
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypedDict
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
-_VOCABULARY, _LONGEST = 64, 1024
+from nanoquartet import kernels
+from nanoquartet.kernels.full_precision import rounds_float32
+from nanoquartet.layers.choosing import find_layer, is_quartet
 
 
 class Signature(TypedDict):
-    """None stands for code that does not run on the miniature."""
-
-    model: Tensor | None  # logits, with no quantization
-    layer: Tensor | None  # the result of one linear layer
-
-
-def miniature(shape: Any) -> Any:
-    """A Config with the same depth, head size and options."""
-    kv_heads = min(2, shape.kv_heads)
-    heads = kv_heads * min(2, shape.n_head // shape.kv_heads)
-    sizes = dict(n_head=heads, n_kv_head=kv_heads, n_embd=heads * shape.head_dim, mlp_width=64, vocab_size=_VOCABULARY)
-    return replace(shape, **sizes, seq_len=min(shape.seq_len, _LONGEST), keep_bf16=None)
+    window: Tensor  # [T + 1] tokens
+    logits: Tensor  # [T, 3]: at each position the next token's, the largest, and their σ
+    tolerance: float  # as a share of that σ
+    layer: Tensor | None  # a corner of the first result of a --linear layer
 
 
-def _uniform(name: str, *sizes: int) -> Tensor:
-    """Unlike normal ones, these draws are the same on every CPU."""
-    generator = torch.Generator().manual_seed(zlib.crc32(name.encode()))
-    return torch.rand(sizes, generator=generator, dtype=torch.float32, device="cpu")
+def of_logits(logits: Tensor, window: Tensor) -> Signature:
+    logits = logits[0].float()
+    summary = torch.stack([logits.gather(1, window[1:, None])[:, 0], logits.amax(1), logits.std(1)], dim=1)
+    tolerance = 1e-2 if rounds_float32(logits.device.type) else 1e-4
+    return Signature(window=window.cpu().clone(), logits=summary.cpu(), tolerance=tolerance, layer=None)
 
 
-def weight(name: str, *sizes: int) -> Tensor:
-    """Large enough that every part of the model matters to its logits."""
-    values = _uniform(name, *sizes)
-    return values + 0.5 if len(sizes) < 2 else (values - 0.5) * 4 / sizes[-1] ** 0.5
+@contextmanager
+def _unquantized(model: nn.Module, custom: str | None) -> Iterator[list[Tensor]]:
+    """For evaluation. The list gets what the first layer of the class `custom` would have given."""
+    kind: Any = custom and find_layer(custom)
+    results: list[Tensor] = []
+
+    def plain(layer: Any, x: Tensor) -> Tensor:
+        if not results:
+            results.append(kind.forward(layer, x).flatten(0, -2)[:32, :64].float().cpu().clone())
+        return F.linear(x, layer.weight, getattr(layer, "bias", None))
+
+    changes: dict[nn.Module, dict[str, Any]] = {module: {"training": False} for module in model.modules()}
+    for module, values in changes.items():
+        if type(module) is kind:
+            values["forward"] = partial(plain, module)
+        elif is_quartet(module):
+            values.update(fwd="bf16", bwd="bf16")
+    before = {module: {name: getattr(module, name) for name in values} for module, values in changes.items()}
+    try:
+        for module, values in changes.items():
+            vars(module).update(values)
+        yield results
+    finally:
+        for module, values in before.items():
+            vars(module).update(values)
+            if type(module) is kind:
+                del module.forward
 
 
-def tokens(shape: Any) -> Tensor:
-    return (_uniform("tokens", 1, shape.seq_len) * _VOCABULARY).long()
+@torch.no_grad()
+def take(model: nn.Module, window: Tensor, custom: str | None) -> Signature:
+    """`custom` is the model's --linear. Under FSDP, all ranks must call this together."""
+    device = next(model.parameters()).device
+    window = window.to(device)
+    with (
+        _unquantized(model, custom) as results,
+        torch.random.fork_rng([device] if device.type == "cuda" else []),
+        torch.autocast(device.type, enabled=False),
+        torch.compiler.set_stance("force_eager"),
+    ):
+        (torch.cuda if device.type == "cuda" else torch.default_generator).manual_seed(0)
+        signature = of_logits(model(window[None, :-1]), window)
+    signature["layer"] = results[0] if results else None
+    return signature
 
 
-def of_logits(logits: Tensor) -> Tensor:
-    return logits[0, -8:].clone()
+def logits_differ(then: Signature, now: Signature) -> bool:
+    """`now` may be of a shorter window."""
+    a, b = then["logits"][: len(now["logits"])], now["logits"]
+    return not (a - b).norm() <= max(then["tolerance"], now["tolerance"]) * 3**0.5 * a[:, 2].norm()
 
 
-def _result(build: Callable[[], nn.Module], x: Tensor) -> Tensor | None:
-    with torch.random.fork_rng([]), torch.no_grad(), torch.device("cpu"):
-        torch.default_generator.manual_seed(0)
-        try:
-            module = build().float().eval()
-            for name, parameter in module.named_parameters():
-                parameter.copy_(weight(name, *parameter.shape))
-            with torch.autocast("cpu", enabled=False):
-                return module(x).float()
-        except Exception:  # an edit may hold only for the real sizes, or on a GPU
-            return None
+def layers_differ(then: Signature, now: Signature) -> bool:
+    """Another CPU may round a code the other way, which changes a row or a column of a layer's result."""
+    a, b = then["layer"], now["layer"]
+    if a is None or b is None:
+        return False
+    close = torch.isclose(a[: len(b)], b, rtol=0, atol=2 * max(then["tolerance"], now["tolerance"]) * float(a.std()))
+    return bool(close.float().mean() < 0.75)
 
 
-def measure(llama: Callable[..., nn.Module], shape: Any, layer: Callable[..., nn.Module]) -> Signature:
-    logits = _result(lambda: llama(miniature(shape), nn.Linear), tokens(miniature(shape)))
-    y = _result(lambda: layer(128, 32, bias=False), weight("x", 32, 128) ** 3 * 1000)
-    return Signature(model=None if logits is None else of_logits(logits), layer=y)
+def _used(run: Mapping[str, Any], backward: bool) -> list[str]:
+    """The parts of quartet.py that a run's passes go through."""
+    methods = [] if run["linear"] else [run["fwd"], run["bwd"]][: 1 + backward]
+    if backward and run.get("head") == "fp4":
+        methods += ["quest-rms", "rtn"]
+    methods = [method for method in methods if method != "bf16"]
+    return methods and [*methods, *["forward pass", "backward pass"][: 1 + backward]]
 
 
-def differ(a: Tensor | None, b: Tensor | None) -> bool:
-    """Another CPU may round a code the other way, which changes a row of a layer's result."""
-    if a is None or b is None or a.shape != b.shape:
-        return a is not b
-    close = torch.isclose(a, b, rtol=0, atol=2e-4 * float(a.nan_to_num().std()), equal_nan=True)
-    return bool(close.float().mean() < 0.9)
+def edits(run: Mapping[str, Any]) -> dict[str, str]:
+    return kernels.edits(*_used(run, backward=True))
 
 
-def edited(then: Signature, now: Signature, linear: str | None) -> str:
-    """The files that compute something else now, or an empty text."""
-    files = ["model.py"] * differ(then["model"], now["model"])
-    files += [linear or "quartet.py"] * differ(then["layer"], now["layer"])
-    return " and ".join(files)
+def edits_differ(then: dict[str, str], run: Mapping[str, Any], backward: bool) -> bool:
+    used = _used(run, backward)
+    return {name: then[name] for name in used if name in then} != kernels.edits(*used)

@@ -29,6 +29,9 @@ class Batches:
         # A split that is too short fails here, and not hours later.
         self.training_windows = order.windows_in(corpus.train, seq_len)
         self.validation_windows = order.windows_in(corpus.val, seq_len)
+        self.first_window = order.windows(corpus.val, seq_len, 0, 1, seed=0)[0]
+        if self.marks and self.marks["bos"] is not None:
+            self.first_window[0] = self.marks["bos"]
 
     def training(self, step: int, seed: int) -> Batch:
         """The same tokens for any number of ranks. Steps count from 1."""

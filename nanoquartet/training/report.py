@@ -16,7 +16,7 @@ from nanoquartet.training import checkpoint, folder
 from nanoquartet.training.batches import Batches
 
 
-def start(out: Path, config: RunConfig, step: int, layers: str, batches: Batches, shape: Any) -> None:
+def start(out: Path, config: RunConfig, step: int, layers: str, batches: Batches, model: Any) -> None:
     blocks = f"{config['n_layer']} blocks of width {config['n_embd']}"
     step_tokens = batches.batch_size * batches.seq_len
     show(f"model   {blocks}, with {config['block_weights']:,} linear weights")
@@ -36,7 +36,7 @@ def start(out: Path, config: RunConfig, step: int, layers: str, batches: Batches
     show(f"run     {out}: at step {step:,} of {config['steps']:,}, with {length}")
     if config["init_from"]:
         show(f"rate    {config['lr']:.3g} at its peak")
-    if config["source"] and (obstacle := fp_quant.obstacle(config, shape)):
+    if config["source"] and (obstacle := fp_quant.obstacle(config, model.config, model.state_dict())):
         show(f"note    this run will export as --format hf only: {obstacle}")
 
 

@@ -49,7 +49,6 @@ class Run:
         optimizer: Optimizer,
         batches: Batches,
         layers: str,  # what the linear layers are, for the start-up lines
-        measure: stored.Measure,
     ) -> None:
         self.settings, self.model, self.optimizer = settings, model, optimizer
         self.batches, self.ranks, self.layers = batches, batches.ranks, layers
@@ -59,7 +58,7 @@ class Run:
         self.step = 0  # the last that has begun
         self.stopped_by = 0  # the signal on which all ranks have agreed to stop
         self._signal = 0  # that this rank has caught
-        self._signature = measure(self.config)
+        self._edits = signatures.edits(self.config)
         self._best = math.inf  # validation loss
         self._log: IO[bytes] | None = None
         self._wandb: Any = None
@@ -68,7 +67,7 @@ class Run:
         if self.step == 0 and self.config["init_from"]:  # also when a run resumes that had saved nothing
             origin = stored.read(self.config["init_from"], self.config["tokenizer"])
             stored.copy_weights(origin, model)
-            stored.mention_edits(origin, bare(model).config.of(origin.config), measure, has_its_layer=False)
+            stored.mention_edits(origin, model, self.config["linear"])
         self._last_step = min(self.config["steps"], self.step + (settings.stop_after or math.inf))
 
     def _resume(self) -> None:
@@ -84,7 +83,7 @@ class Run:
             if state["config"].get(name, default) != self.config.get(name):
                 raise UserError(f"{self.out}: config.json differs from ckpt.pt's copy of it. Undo the change.")
         checkpoint.restore(path, state, self.model, self.optimizer)
-        if files := signatures.edited(state.get("signature", self._signature), self._signature, saved["linear"]):
+        if files := stored.edited_files(state, self.model, saved["linear"], backward=True):
             cause = f"{self.out} was trained with other code than is now in {files}"
             raise UserError(f"{cause}. Undo the edit, or start a new run from its weights with --init-from.")
         self.step = state["step"]
@@ -108,7 +107,7 @@ class Run:
         with ExitStack() as cleanup:
             if self.ranks.rank == 0:
                 self._open_folder(cleanup)
-                report.start(self.out, self.config, self.step, self.layers, self.batches, bare(self.model).config)
+                report.start(self.out, self.config, self.step, self.layers, self.batches, bare(self.model))
             done, total = self.step * self.step_tokens, self.config["steps"] * self.step_tokens
             self._bar = cleanup.enter_context(report.progress_bar(done, total, visible=self.ranks.rank == 0))
             cleanup.enter_context(stopping.signals_deferred(self._note_signal))
@@ -171,11 +170,12 @@ class Run:
             self._keep_if_best(row["val_loss"])
 
     def _save(self, name: str, optimizer: Optimizer | None, **more: Any) -> None:
+        computes = signatures.take(bare(self.model), self.batches.first_window, self.config["linear"])
         tensors = checkpoint.gather(self.model, optimizer, keep=self.ranks.rank == 0)
         if self._log:
             os.fsync(self._log.fileno())  # the log may run ahead of the checkpoint, never behind it
-            facts: Any = {"step": self.step, "config": self.config, "signature": self._signature, **more}
-            checkpoint.write(self.out / name, facts | tensors)
+            facts: Any = {"step": self.step, "config": self.config, "computes": computes, "edits": self._edits}
+            checkpoint.write(self.out / name, facts | more | tensors)
 
     def _keep_if_best(self, val_loss: float) -> None:
         """A finished run has a best.pt only if its last weights are worse."""

@@ -11,7 +11,6 @@ from nanoquartet import cli
 from nanoquartet.corpus import prepare, sources, tokenizers
 from nanoquartet.errors import UsageError
 from nanoquartet.kernels import BACKENDS
-from nanoquartet.layers import choosing
 from nanoquartet.training import folder
 from nanoquartet.training.flags import Flags, flag, name_of, not_a_flag
 
@@ -104,8 +103,6 @@ def build(kind: type[S], defaults: Flags, given: Flags, config: type) -> S:
             raise UsageError(f"{name_of(name)} has no default here: give it, or add one in train.py")
     settings: Any = kind(**values)
     check_schedule(dataclasses.replace(settings, steps=0) if settings.epochs else settings)
-    if settings.keep_bf16:
-        choosing.kept_layers(settings.keep_bf16, settings.n_layer)  # it refuses a word that names no layer
     return settings
 
 

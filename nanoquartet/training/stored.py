@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
@@ -16,9 +16,9 @@ from nanoquartet.hf import gguf, llama, plain, reading
 from nanoquartet.layers import signatures
 from nanoquartet.records import Checkpoint, RunConfig
 from nanoquartet.training import checkpoint, folder
-from nanoquartet.training.ranks import bare, placed_like
+from nanoquartet.training.ranks import bare, placed_like, whole
 
-Measure = Callable[[Mapping[str, Any]], signatures.Signature]  # model.py's `signature`
+_WORDS = "Four bits hold sixteen values, and a group of thirty-two shares one scale. " * 5
 
 
 @dataclass(frozen=True)
@@ -92,16 +92,38 @@ def mention_best(stored: Stored) -> None:
         note(f"these are the run's last weights. Those with its best validation loss are {best}")
 
 
-def mention_edits(stored: Stored, shape: Any, measure: Measure, has_its_layer: bool = True) -> None:
-    """Say so if the code no longer computes what the weights were trained for. `shape` is their Config."""
-    if stored.saved and "signature" not in stored.saved:
-        return
-    with_layer = has_its_layer or not stored.config["linear"]
-    now = measure(stored.config if with_layer else {**stored.config, "linear": None})
-    then = stored.saved["signature"].copy() if stored.saved else now | {"model": plain.signature(shape)}
-    if not with_layer:
-        then["layer"] = now["layer"]
-    if files := signatures.edited(then, now, stored.config["linear"]):
+def edited_files(saved: Checkpoint, model: nn.Module, custom: str | None, backward: bool) -> str:
+    """Those that now compute something else, or an empty text. `model` has the weights, and the --linear `custom`."""
+    if "computes" not in saved:
+        return ""
+    run, then = saved["config"], saved["computes"]
+    now = signatures.take(bare(model), then["window"][: bare(model).config.seq_len + 1], custom)
+    files = {
+        "model.py": signatures.logits_differ(then, now),
+        "quartet.py": signatures.edits_differ(saved["edits"], run, backward),
+        str(custom): custom == run["linear"] and signatures.layers_differ(then, now),
+    }
+    return " and ".join(file for file, differs in files.items() if differs)
+
+
+def _is_a_plain_llama(stored: Stored, model: Any, custom: str | None) -> bool:
+    """A Hugging Face model keeps none of its text, so it reads a few words of ours."""
+    weights, tokens = model.state_dict(), tokenizers.load_tokenizer(stored.tokenizer).begin(_WORDS)
+    window = torch.tensor([*tokens, 0, 0][: min(64, model.config.seq_len + 1)])
+    try:
+        then = plain.signature(lambda name: whole(weights[name]), model.config, window)
+    except KeyError:  # a layer is gone
+        return False
+    return not signatures.logits_differ(then, signatures.take(model, window, custom))
+
+
+def mention_edits(stored: Stored, model: nn.Module, custom: str | None) -> None:
+    """Say so if the code no longer computes what the weights, which `model` has, were trained for."""
+    if stored.saved:
+        files = edited_files(stored.saved, model, custom, backward=False)
+    else:
+        files = "" if _is_a_plain_llama(stored, bare(model), custom) else "model.py"
+    if files:
         note(f"{stored.name} was trained with other code than is now in {files}, so its results will differ")
 
 

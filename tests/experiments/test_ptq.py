@@ -1,6 +1,7 @@
 """Post-training quantization."""
 
 import copy
+from dataclasses import replace
 
 import pytest
 import torch
@@ -14,11 +15,16 @@ pytestmark = pytest.mark.usefixtures("in_a_fresh_folder")
 RTN = quartet.QUANTIZERS["rtn"]
 
 
-def test_rotation_changes_every_matrix_but_not_the_logits(random_llama):
+@pytest.mark.parametrize("changes", [{}, {"tied": True}, {"n_kv_head": 1}])
+def test_rotation_changes_every_matrix_but_not_the_logits(random_llama, changes):
+    random_llama = type(random_llama)(replace(random_llama.config, **changes), torch.nn.Linear)
+    for parameter in random_llama.parameters():
+        torch.nn.init.normal_(parameter, mean=float(parameter.ndim == 1), std=0.2)
     tokens, rotated = torch.randint(50, (2, 16)), copy.deepcopy(random_llama)
     ptq.rotate(rotated)
     torch.testing.assert_close(rotated(tokens), random_llama(tokens), rtol=0, atol=1e-4)
-    assert not any(torch.allclose(a, b, atol=0.01) for a, b in zip(rotated.parameters(), random_llama.parameters()))
+    before = random_llama.state_dict()
+    assert not any(torch.allclose(weight, before[name], atol=0.01) for name, weight in rotated.state_dict().items())
 
 
 def test_gptq_is_rounding_for_white_inputs_and_better_for_correlated_ones():

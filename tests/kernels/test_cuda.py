@@ -302,7 +302,7 @@ def sparse(tmp_path, monkeypatch):
         (tmp_path / "sparse").unlink()
         return tensor.view(shape)
 
-    monkeypatch.setattr(torch.Tensor, "new_empty", lambda _, shape, dtype: zeros(shape, dtype))
+    monkeypatch.setattr(torch.Tensor, "new_empty", lambda _, *size, dtype: zeros(np.ravel(size).tolist(), dtype))
     return zeros
 
 

@@ -1,6 +1,7 @@
 """An edit to model.py or train.py takes effect, or its reader is told in one line."""
 
 import dataclasses
+import shutil
 from pathlib import Path
 
 import pytest
@@ -14,7 +15,7 @@ from nanoquartet.hf import plain
 from nanoquartet.layers import signatures
 from nanoquartet.training.flags import flag
 from quartet import export, model, sample, train
-from short_runs import assert_same_run, checkpoint, contents, resume, rows, run
+from short_runs import Learned, assert_same_run, checkpoint, contents, resume, rows, run
 
 pytestmark = pytest.mark.usefixtures("workspace")
 
@@ -22,6 +23,16 @@ pytestmark = pytest.mark.usefixtures("workspace")
 def relu_squared(self, x):
     gate, up = self.gate_up(x).chunk(2, dim=-1)
     return self.down(F.relu(gate).square() * up)
+
+
+def clamped(self, x):
+    gate, up = self.gate_up(x).clamp(max=2).chunk(2, dim=-1)
+    return self.down(F.silu(gate) * up)
+
+
+def by_sigmoid(self, x):
+    gate, up = self.gate_up(x).chunk(2, dim=-1)
+    return self.down(up * gate * gate.sigmoid())
 
 
 def windowed(q, k, v):
@@ -78,11 +89,54 @@ def test_a_run_remembers_its_quantizer(refusal):
 
 
 @pytest.mark.parametrize(
-    "config", [*model.PRESETS.values(), model.Config(3, 96, 6, n_kv_head=1, tied=True, rope_stretch=[2] * 8)]
+    "config", [model.PRESETS["tiny"], model.Config(3, 96, 6, 300, 300, n_kv_head=1, tied=True, rope_stretch=[2] * 8)]
 )
-def test_the_unedited_model_is_the_plain_llama_at_every_size(config):
-    found = model.signature(dataclasses.asdict(config) | {"fwd": "quest", "bwd": "rtn", "linear": None})
-    assert found["model"] is not None and not signatures.differ(found["model"], plain.signature(config))
+def test_the_unedited_model_is_the_plain_llama(config):
+    llama, window = model.Llama(config), torch.randint(256, (config.seq_len + 1,))
+    found = signatures.take(llama, window, None)
+    assert not signatures.logits_differ(found, plain.signature(llama.state_dict().get, config, window))
+    assert all(layer.training for layer in llama.modules()) and llama.blocks[0].attn.qkv.fwd == "quest"
+
+
+def test_an_edit_that_only_trained_weights_reach(refusal, monkeypatch):
+    monkeypatch.setattr(model.SwiGLU, "forward", clamped)
+    run("a", "--steps 1 --lr 1e-5")
+    exported()
+    shutil.rmtree("out"), shutil.rmtree("a")
+    run("a", "--steps 10 --lr 0.3")
+    assert "edited model.py" in refusal(exported)
+
+
+def test_a_harmless_edit_and_another_dtype_pass_in_silence(monkeypatch, capsys):
+    run("a", "--stop-after 2 --dtype bfloat16")
+    monkeypatch.setattr(model.SwiGLU, "forward", by_sigmoid)
+    resume("a", "--dtype float32 --backend reference")
+    sample.load("a"), exported()
+    assert "other code" not in capsys.readouterr().err
+
+
+def test_an_edit_to_the_backward_pass_or_to_a_custom_layer_stops_a_resume(monkeypatch, refusal, capsys):
+    run("a", "--stop-after 2")
+    run("b", "--stop-after 2 --linear short_runs:Learned")
+    monkeypatch.setitem(quartet.QUANTIZERS, "rtn", quartet._fp8)
+    monkeypatch.setattr(Learned, "forward", nn.Linear.forward)
+    assert "now in quartet.py" in refusal(resume, "a") and "now in short_runs:Learned" in refusal(resume, "b")
+    sample.load("a")
+    assert "other code" not in capsys.readouterr().err
+
+
+def test_keep_bf16_reaches_a_layer_that_a_reader_adds(monkeypatch):
+    build = model.Block.__init__
+
+    def with_a_gate(self, config, linear):
+        build(self, config, linear)
+        self.gate = linear(config.n_embd, config.n_embd, bias=False)
+
+    monkeypatch.setattr(model.Block, "__init__", with_a_gate)
+    for word, kinds in ("last", [quartet.QuartetLinear, nn.Linear]), ("gate", [nn.Linear] * 2):
+        assert [
+            type(block.gate) for block in model.Llama(model.Config(2, 32, 2, 8, 8, keep_bf16=[word])).blocks
+        ] == kinds
 
 
 def test_a_new_parameter_is_named(monkeypatch, refusal, capsys):
