@@ -26,7 +26,7 @@ def check_code(saved: Checkpoint, shape: Config) -> None:
     """The folder holds weights and no code. So the run must have computed what its readers will."""
     if "computes" not in saved:
         return
-    run, then = saved["config"], saved["computes"]
+    run, then = stored.as_last_trained(saved), saved["computes"]
     as_written = shape if run.get("source") else replace(shape, rope_stretch=None)
     if signatures.logits_differ(then, plain.signature(saved["model"].__getitem__, as_written, then["window"])):
         cause = "this run was trained with an edited model.py, and transformers would run a plain Llama"

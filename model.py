@@ -23,7 +23,7 @@ import quartet
 from nanoquartet.kernels.held import weights_held
 from nanoquartet.layers.attention import attention
 from nanoquartet.layers.choosing import check_kept, find_layer, keep_unquantized
-from nanoquartet.layers.slicing import Loss, apply_head
+from nanoquartet.layers.loss import Loss
 
 __all__ = ["PRESETS", "Config", "Llama", "linear_layer"]
 
@@ -174,16 +174,19 @@ class FP4Head(nn.Linear):
     It has its own quantizers, which --fwd and --bwd do not change.
     """
 
+    in_fp4 = True  # until --bf16-end
+
     def __init__(self, n_embd: int, rows: int, backend: str) -> None:
         super().__init__(n_embd, rows, bias=False)
         self.backend = backend
 
     def forward(self, input: Tensor) -> Tensor:
-        if not self.training:
+        if not (self.training and self.in_fp4):
             return super().forward(input)
         with torch.no_grad():
             mean_logits = self.weight @ input.flatten(0, -2).mean(0)
-            likely = mean_logits.topk(self.out_features // 32).indices
+            count = self.out_features // 32
+            likely = mean_logits.topk(count // 64 * 64 or count).indices  # a size that suits tensor cores
         logits = quartet.linear(input, self.weight, "quest-rms", "rtn", self.backend)
         rows = F.embedding(likely, self.weight, sparse=True)  # or their gradient would be as large as the whole head
         exact = F.linear(input, rows)
@@ -222,7 +225,7 @@ class Llama(nn.Module):
     def forward(
         self, tokens: Tensor, cache: list[list[Tensor]] | None = None, scored_by: tuple[Loss, Tensor] | None = None
     ) -> Tensor:
-        """The logits. With scored_by=(loss, targets), loss(logits, targets), which never holds all of them at once.
+        """The logits. With scored_by=(loss, targets), loss(logits, targets).
 
         `cache` starts as an empty list for each block, and gathers the keys and values of the tokens so far.
         """
@@ -231,7 +234,11 @@ class Llama(nn.Module):
         x = self.embed(tokens)
         for i, block in enumerate(self.blocks):
             x = block(x, cos, sin, cache[i] if cache else None)
-        return apply_head(self.logits, self.norm(x), scored_by, self.config.vocab_size)
+        logits = self.logits(self.norm(x))
+        if scored_by is None:
+            return logits
+        loss, targets = scored_by
+        return loss(logits, targets)
 
     def logits(self, x: Tensor) -> Tensor:
         return self.head(x)[..., : self.config.vocab_size]
@@ -242,7 +249,7 @@ class Llama(nn.Module):
         prompt: list[int],
         count: int,
         temperature: float = 1.0,
-        top_k: int = 50,
+        top_k: int | None = 50,  # 0 or None for no limit
         stop: int | Collection[int] | None = None,
     ) -> list[int]:
         """The prompt and up to `count` more tokens, ending before a `stop`. Temperature 0 takes the likeliest."""
@@ -257,7 +264,7 @@ class Llama(nn.Module):
                     cache = [[] for _ in self.blocks]
                 logits = self(torch.tensor([tokens[cached:]], device=self.head.weight.device), cache)[0, -1]
                 cached = len(tokens)
-                best, ids = logits.float().topk(min(top_k, len(logits)))
+                best, ids = logits.float().topk(min(top_k or len(logits), len(logits)))
                 probabilities = torch.softmax((best - best[0]) / max(temperature, 1e-20), dim=0)
                 token = int(ids[torch.multinomial(probabilities, 1)])
                 if token in stops:

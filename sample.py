@@ -59,7 +59,12 @@ def main(argv: list[str] | None = None) -> None:
     add("--special-tokens", action="store_true", help=cli.SPECIAL_HELP)
     add("--tokens", type=cli.number(int, 0), default=500, help="the most tokens to write (default: 500)")
     add("--temperature", type=cli.number(float, 0), default=0.8, help="0 takes the likeliest token (default: 0.8)")
-    add("--top-k", type=cli.number(int, 1), default=50, help="choose among this many likeliest tokens (default: 50)")
+    add(
+        "--top-k",
+        type=cli.number(int, 0),
+        default=50,
+        help="draw from this many likeliest; 0 for all (default: 50)",
+    )
     add("--seed", type=cli.number(int, 0), default=0, help="another seed gives another text (default: 0)")
     add("--device", help=cli.DEVICE_HELP)
     add("--backend", choices=quartet.BACKENDS, default="auto", help=cli.BACKEND_HELP)

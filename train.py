@@ -11,9 +11,9 @@ torchrun --nproc_per_node 8 train.py --preset 30M --data c4 --tokens-per-param 1
 import math
 import sys
 from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.optim import AdamW
 
@@ -22,11 +22,13 @@ import sample
 from model import PRESETS, Config, Llama, linear_layer
 from nanoquartet import cli, corpus
 from nanoquartet.errors import bad_flags
-from nanoquartet.layers.slicing import Loss
-from nanoquartet.training import compiling, flags, folder, init_from, length, memory, plus, report, stopping
+from nanoquartet.layers.choosing import unquantize
+from nanoquartet.layers.loss import cross_entropy
+from nanoquartet.records import quantized_steps
+from nanoquartet.training import compiling, flags, folder, init_from, length, memory, optimizers, plus, report, stopping
 from nanoquartet.training.batches import Batch, Batches
 from nanoquartet.training.flags import flag
-from nanoquartet.training.ranks import Ranks, seed_torch
+from nanoquartet.training.ranks import Ranks, exchange_gradients, seed_torch
 from nanoquartet.training.run import Run
 from nanoquartet.training.settings import Options, build, reading, resumed, tokenizer_for
 
@@ -67,6 +69,7 @@ class Settings(Options):
     weight_decay: float = flag("of the linear layers", 0.1)
     grad_clip: float = flag("the largest norm of the gradient; 0 for no limit", 1.0)
     recipe: str = flag("plus settles and averages the weights at the end", "paper", choices=("paper", "plus"))
+    bf16_end: float = flag("the share of the steps, at the end, that run with no quantization", 0.0)
     seed: int = flag("of the weights, the data's order and the backward signs", 0)
 
     @property
@@ -98,8 +101,8 @@ def preset_defaults(preset: str) -> flags.Flags:
     if preset in PEAK_LR:
         defaults["lr"] = PEAK_LR[preset]
     if preset == "tiny":
-        return dict(defaults, batch_size=8, steps=2200, save_seconds=30)
-    return dict(defaults, batch_size=512, steps=0, save_seconds=600)  # 0: count by tokens per weight
+        return dict(defaults, batch_size=8, steps=2200, val_windows=64 * 8, save_seconds=30)
+    return dict(defaults, batch_size=512, steps=0, val_windows=64 * 512, save_seconds=600)  # 0: by tokens per weight
 
 
 def read_settings(argv: list[str] | None) -> Settings:
@@ -137,7 +140,10 @@ def describe_layers(settings: Settings, ranks: Ranks) -> str:
 def build_model(settings: Settings, config: Config, ranks: Ranks) -> nn.Module:
     seed_torch(settings.seed)  # every rank draws the same weights, on the CPU, so they depend on the seed alone
     linear = linear_layer(settings.fwd, settings.bwd, settings.backend, settings.linear)
-    return ranks.distribute(Llama(config, linear, ranks.shard, settings.backend))
+    model = ranks.distribute(Llama(config, linear, ranks.shard, settings.backend))
+    if settings.compile:
+        compiling.compile_blocks(model, ranks)
+    return model
 
 
 # ---- The data
@@ -152,7 +158,7 @@ def load_corpus(settings: Settings) -> corpus.Corpus:
 # ---- The optimizer, the schedule and the loss
 
 
-def build_optimizer(model: nn.Module, weight_decay: float = 0.1) -> AdamW:
+def build_optimizer(model: nn.Module, settings: Settings) -> AdamW:
     """Only the linear layers' weights decay: not the embedding, the norms, or a custom layer's other parameters."""
     decayed, others = [], []
     for name, parameter in model.named_parameters():
@@ -160,8 +166,8 @@ def build_optimizer(model: nn.Module, weight_decay: float = 0.1) -> AdamW:
             decayed.append(parameter)
         else:
             others.append(parameter)
-    groups = [{"params": decayed, "weight_decay": weight_decay}, {"params": others, "weight_decay": 0.0}]
-    return AdamW(groups, betas=(0.9, 0.95), fused=True)
+    groups = [{"params": decayed, "weight_decay": settings.weight_decay}, {"params": others, "weight_decay": 0.0}]
+    return AdamW(groups, lr=settings.lr, betas=(0.9, 0.95), fused=True)  # a group may have a peak "lr" of its own
 
 
 def learning_rate(step: int, settings: Settings) -> float:
@@ -181,61 +187,77 @@ def rounded(w: Tensor, method: str, backend: str) -> Tensor:
 
 
 def summed_loss(logits: Tensor, targets: Tensor) -> Tensor:
-    return F.cross_entropy(logits.flatten(0, 1).float(), targets.flatten(), reduction="sum")
+    """What the model trains on, from logits [B, T, V] and targets [B, T]. Validation is the cross-entropy alone."""
+    return cross_entropy(logits, targets)
 
 
 # ---- The loop
 
 
-def train(settings: Settings, data: corpus.Corpus, ranks: Ranks, layers: str) -> Run:
-    vocab_size = max(data.vocab_size, settings.vocab_size or 0)  # an imported model may have spare rows
-    config = replace(Config.of(asdict(settings)), vocab_size=vocab_size)
-    micro_batch = memory.plan(config, settings, ranks)
-    batches = Batches(data, settings.seq_len, settings.batch_size, micro_batch, ranks)
-    model = build_model(settings, config, ranks)
-    optimizer = build_optimizer(model, settings.weight_decay)
-    loss_of = compiling.compile_step(model, summed_loss, batches) if settings.compile else summed_loss
+def train_step(
+    model: nn.Module, optimizer: AdamW, batch: Batch, step: int, settings: Settings, ranks: Ranks
+) -> dict[str, Any]:
+    seed_torch(settings.seed, step, ranks.rank)
+    lr = learning_rate(step, settings)
+    optimizers.set_rates(optimizer, lr, peak=settings.lr)
+    if step > quantized_steps(settings.steps, settings.bf16_end):
+        unquantize(model)
 
-    with Run(settings, model, optimizer, batches, layers) as run:  # it loads any earlier weights
-        if settings.init_from and run.step == 0:
-            run.log_start(validate(model, loss_of, batches.validation(settings.val_batches), ranks))
-        for step in run.steps():
-            seed_torch(settings.seed, step, ranks.rank)
-            lr = learning_rate(step, settings)
-            for group in optimizer.param_groups:
-                group["lr"] = lr
+    loss_of = torch.compile(summed_loss) if settings.compile else summed_loss
+    tokens = max(1, ranks.sum(batch.scored_tokens()))
+    total = torch.zeros((), device=ranks.device)
+    for inputs, targets, is_last in batch.micro_batches():
+        exchange_gradients(model, wanted=is_last)
+        with ranks.autocast():
+            loss = model(inputs, scored_by=(loss_of, targets)) / tokens
+        (loss * ranks.count).backward()  # the ranks average their gradients, and we want the sum
+        total += loss.detach()
 
-            batch = batches.training(step, settings.seed)
-            total = torch.zeros((), device=ranks.device)
-            for inputs, targets in run.accumulate(batch):
-                with ranks.autocast():  # loss_of(model(inputs), targets), a slice of the logits at a time
-                    loss = model(inputs, scored_by=(loss_of, targets)) / batch.tokens
-                (loss * ranks.count).backward()  # the ranks average their gradients, and we want the sum
-                total += loss.detach()
-            grad_norm = nn.utils.clip_grad_norm_(model.parameters(), settings.grad_clip or math.inf)
-            optimizer.step()
-            optimizer.zero_grad()
-            if settings.recipe == "plus":
-                plus.settle(model, optimizer, step, settings.steps, rounded)
-
-            row = {"loss": ranks.sum(total), "lr": lr, "grad_norm": grad_norm}  # whatever you add here is logged
-            row["tokens_per_s"] = run.tokens_per_second()
-            if step % settings.val_every == 0 or step == settings.steps:
-                row["val_loss"] = validate(model, loss_of, batches.validation(settings.val_batches), ranks)
-            run.log(row)
-            run.save_if_due()
-    return run
+    grad_norm = nn.utils.clip_grad_norm_(model.parameters(), settings.grad_clip or math.inf)
+    optimizer.step()
+    model.zero_grad()
+    if settings.recipe == "plus":
+        plus.settle(model, optimizer, lr, step, settings.steps, rounded)
+    return {"loss": ranks.sum(total), "lr": lr, "grad_norm": grad_norm}  # whatever you add here is logged
 
 
 @torch.no_grad()
-def validate(model: nn.Module, loss_of: Loss, batch: Batch, ranks: Ranks) -> float:
+def validate(model: nn.Module, batch: Batch, ranks: Ranks) -> float:
     model.eval()
+    tokens = ranks.sum(batch.scored_tokens())
     total = torch.zeros((), device=ranks.device)
-    for inputs, targets in batch.parts:
+    for inputs, targets, _ in batch.micro_batches():
         with ranks.autocast():
-            total += model(inputs, scored_by=(loss_of, targets)) / batch.tokens
+            total += cross_entropy(model(inputs), targets) / tokens
     model.train()
     return ranks.sum(total)
+
+
+def train(settings: Settings, data: corpus.Corpus, ranks: Ranks, layers: str) -> Run:
+    vocab_size = max(data.vocab_size, settings.vocab_size or 0)  # an imported model may have spare rows
+    config = replace(Config.of(asdict(settings)), vocab_size=vocab_size)
+    batches = Batches(data, settings.seq_len, settings.batch_size, memory.plan(config, settings, ranks), ranks)
+    model = build_model(settings, config, ranks)
+    optimizer = build_optimizer(model, settings)
+    run = Run(settings, model, optimizer, batches, layers)
+    run.load_earlier_weights()
+
+    with run:
+        if settings.init_from and run.step == 0:
+            val_loss = validate(model, batches.validation(settings.val_windows), ranks)
+            run.log_start(val_loss)
+            run.save_if_best(val_loss)
+        for step in run.steps():
+            row = train_step(model, optimizer, batches.training(step, settings.seed), step, settings, ranks)
+            row["tokens_per_s"] = run.tokens_per_second()
+            if step % settings.val_every == 0 or step == settings.steps:
+                row["val_loss"] = validate(model, batches.validation(settings.val_windows), ranks)
+            run.stop_if_diverged(row)
+            run.log(row)
+            if "val_loss" in row:
+                run.save_if_best(row["val_loss"])
+            run.save_if_due()
+    return run
 
 
 @cli.command(out_of_memory=memory.REMEDY)

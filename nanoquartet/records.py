@@ -21,6 +21,7 @@ class RunConfig(TypedDict, total=False):
     keep_bf16: list[str] | None
     head: str
     recipe: str
+    bf16_end: float
     n_layer: int
     n_embd: int
     seq_len: int
@@ -42,6 +43,10 @@ class RunConfig(TypedDict, total=False):
     val_loss_before: float | None
 
 
+def quantized_steps(steps: int, bf16_end: float) -> int:
+    return steps - round(bf16_end * steps)
+
+
 class Checkpoint(TypedDict, total=False):
     """ckpt.pt. best.pt has a val_loss in place of the optimizer. Early releases stored no `computes` or `edits`."""
 
@@ -53,4 +58,5 @@ class Checkpoint(TypedDict, total=False):
     model: dict[str, Tensor]
     optimizer: dict[str, dict[str, Any]]  # by the parameter's name
     optimizer_class: str
+    optimizer_rest: Tensor  # the bytes of its other state
     val_loss: float

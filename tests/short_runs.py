@@ -9,9 +9,9 @@ from pathlib import Path
 import pytest
 import torch
 from torch import nn
+from torch.utils._pytree import tree_flatten
 
 import quartet
-from nanoquartet.layers import slicing
 from quartet import train
 
 SMALL = "--n-layer 1 --n-embd 32 --n-head 2 --seq-len 16 --batch-size 4 --steps 6 --val-batches 2 --sample-tokens 0"
@@ -85,20 +85,32 @@ def checkpoint(out):
 
 
 def assert_same_run(a, b, tolerance=0.0):
-    """The same log, weights and optimizer state: by default bit for bit."""
+    """The same log, weights and optimizer state: by default bit for bit.
+
+    Adam divides a gradient by its own size, so a weight whose gradient is all rounding error moves by any amount. With
+    a tolerance, each tensor is therefore judged as a whole. Its first moments are the gradients before that division.
+    """
     torch.testing.assert_close(rows(a), rows(b), rtol=tolerance, atol=0)
-    for part in ("step", "model", "optimizer"):
-        torch.testing.assert_close(checkpoint(a)[part], checkpoint(b)[part], rtol=tolerance, atol=tolerance / 10)
+    ours, theirs = (tree_flatten([checkpoint(out)[part] for part in ("step", "model", "optimizer")]) for out in (a, b))
+    assert ours[1] == theirs[1]
+    for one, other in zip(*(map(torch.as_tensor, leaves) for leaves, _ in (ours, theirs))):
+        assert one.shape == other.shape and (one - other).double().norm() <= tolerance * other.double().norm()
+
+
+def with_a_vocabulary(size=300):
+    """Flags for text.txt's words among `size` tokens: more than bytes have, which takes the loss another way."""
+    from tokenizers import Tokenizer, models, pre_tokenizers
+
+    words = ["four", "bits", "are", "enough", "to", "train", *map(str, range(size - 6))]
+    tokenizer = Tokenizer(models.WordLevel({word: index for index, word in enumerate(words)}, "0"))
+    tokenizer.pre_tokenizer = pre_tokenizers.Whitespace()
+    if not Path("words.json").exists():
+        tokenizer.save("words.json")
+    return "--tokenizer words.json"
 
 
 def contents(folder):
     return {path.name: path.read_bytes() for path in Path(folder).iterdir() if path.name != ".lock"}
-
-
-def small_slices(patch):
-    """So that these small runs take the way that a large vocabulary does."""
-    patch.setattr(slicing, "slice_tokens", lambda *_: 24)
-    patch.setattr(slicing, "strip_tokens", lambda *_: 8)
 
 
 def before_step(patch, step, action):

@@ -98,6 +98,7 @@ def test_generation_gives_the_same_tokens_as_running_without_a_cache(fwd, prompt
     assert len(set(want[-40:])) > 10
     assert model.generate(prompt, 40, temperature=0) == want
     assert model.generate(prompt, 40, top_k=1) == want
+    assert model.generate(prompt, 40, temperature=0, top_k=0) == model.generate(prompt, 40, 0, None) == want
     stop = want[-20]
     assert model.generate(prompt, 40, temperature=0, stop=stop) == want[: want.index(stop, len(prompt))]
 

@@ -40,7 +40,8 @@ def test_a_layer_from_the_current_folder_trains_and_loads(monkeypatch, refusal):
     run("a", "--linear my_layer:Learned")
     layer = sample.load("a")[0].blocks[0].mlp.down
     assert isinstance(layer, Learned) and layer.calls == 6 and (layer.gain != 1).all()
-    assert all(p is not layer.gain for p in train.build_optimizer(sample.load("a")[0]).param_groups[0]["params"])
+    optimizer = train.build_optimizer(layer, train.read_settings([]))
+    assert any(p is layer.gain for p in optimizer.param_groups[1]["params"])  # without decay
     Path("my_layer.py").unlink()
     del sys.modules["my_layer"]
     assert "my_layer:Learned" in refusal(sample.main, ["--ckpt", "a"])

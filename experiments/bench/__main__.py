@@ -93,12 +93,14 @@ def main(argv: list[str] | None = None) -> None:
     record: dict[str, Any] = {"version": 1, "device": device, "backend": backend, "tokens": setup.tokens}
     record["rounds"] = results
     record["layers"] = by_preset(setup.widths, results.get("layers", {}))
-    if "memory" in args.parts:
-        record["saved_bytes"] = layers.saved_bytes(setup)
-        record["peak_bytes"] = models.peak_bytes(setup)
-    args.json.parent.mkdir(parents=True, exist_ok=True)
-    args.json.write_text(json.dumps(record, indent=1) + "\n")
-    print(f"\nwrote {args.json}")
+    try:
+        if "memory" in args.parts:
+            record["saved_bytes"] = layers.saved_bytes(setup)
+            record["peak_bytes"] = models.peak_bytes(setup)
+    finally:  # the timings are kept, even if memory runs out
+        args.json.parent.mkdir(parents=True, exist_ok=True)
+        args.json.write_text(json.dumps(record, indent=1) + "\n")
+        print(f"\nwrote {args.json}")
     figure.draw(results, f"Measured on {device}", args.figure)
 
 

@@ -1,11 +1,12 @@
 """Whole models, as the presets ship them, against --fwd bf16 --bwd bf16: a training step, prefill and sampling."""
 
+import gc
 import json
 import os
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from experiments.bench.timing import Phases, Rows, Setup
 from model import PRESETS, Llama, linear_layer
 from nanoquartet.errors import UserError
 
+_OURS = Path(__file__).parents[2]
 QUARTET: dict[str, Any] = {"fwd": "quest", "bwd": "rtn"}
 PLAIN: dict[str, Any] = {"fwd": "bf16", "bwd": "bf16"}
 FP8: dict[str, Any] = PLAIN | {"linear": "experiments.bench.fp8:Linear"}
@@ -38,17 +40,21 @@ def _model(setup: Setup, methods: dict[str, str]) -> Llama:
 
 @contextmanager
 def _step_in(checkout: Path, arguments: dict[str, Any]) -> Iterator[Callable[[], int]]:
-    """The step of another checkout. It has a process of its own, and so its own modules and heap."""
-    command = [sys.executable, step.__file__, json.dumps(arguments)]
+    """A checkout's own step. It has a process of its own, and so its own modules and heap."""
+    gc.collect()
+    torch.cuda.empty_cache()  # or this process would keep the memory that the other needs
+    command = [sys.executable, str(checkout / "experiments/bench/step.py"), json.dumps(arguments)]
     env = os.environ | {"PYTHONPATH": str(checkout.absolute())}
     with subprocess.Popen(command, env=env, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as worker:
 
         def take_step() -> int:
             assert worker.stdin and worker.stdout
-            worker.stdin.write(b"\n")
+            with suppress(BrokenPipeError):  # it has failed already
+                worker.stdin.write(b"\n")
             if not (peak := worker.stdout.readline()):
-                raise UserError(f"the step failed in {checkout}, as shown above. Give --against a working checkout.")
-            return int(peak)
+                remedy = "Lower --tokens." if checkout == _OURS else "Give --against a working checkout."
+                raise UserError(f"the step failed in {checkout}, as shown above. {remedy}")
+            return int(peak.strip() or 0)  # an early release answers with an empty line
 
         yield take_step
 
@@ -61,11 +67,12 @@ def _shared(setup: Setup, preset: str, sequences: int | None = None) -> dict[str
 def peak_bytes(setup: Setup) -> dict[str, int]:
     """Of a process that takes three steps."""
     peaks = {}
-    for name, checkout in {"quartet": Path(__file__).parents[2], "other checkout": setup.against}.items():
+    for name, checkout in {"quartet": _OURS, "other checkout": setup.against}.items():
         if checkout:
             with _step_in(checkout, _shared(setup, setup.preset) | QUARTET) as take_step:
                 peaks[name] = max(take_step() for _ in range(3))
-            print(f"Peak memory of the {setup.preset} step, {name}: {peaks[name] / 1e9:.2f} GB")
+            size = f"{peaks[name] / 1e9:.2f} GB" if peaks[name] else "not reported"
+            print(f"Peak memory of the {setup.preset} step, {name}: {size}")
     return peaks
 
 
@@ -73,7 +80,8 @@ def steps(setup: Setup) -> Rows:
     """The default run's step, and one of --preset on --tokens, with either head."""
     rows = {}
     for preset, shared in {"tiny": _shared(setup, "tiny", 8), setup.preset: _shared(setup, setup.preset)}.items():
-        with ExitStack() as workers:
+        torch.compiler.reset()  # or the last preset's sizes would make these dynamic
+        with ExitStack() as workers, torch._dynamo.config.patch(recompile_limit=64):  # all blocks are one function
             runs: dict[str, Callable[[], Any]] = {"quartet": step.training_step(**shared | QUARTET)}
             runs[_plain_name(setup)] = step.training_step(**shared | PLAIN)
             runs["fp4 head"] = step.training_step(**shared | QUARTET, head="fp4")

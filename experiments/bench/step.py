@@ -1,64 +1,68 @@
-"""train.py's step, without its bookkeeping. It also runs in any earlier release, so that it can time another checkout.
+"""train.py's own step, without a run around it.
 
-As a script, it takes a step for each line that it reads, and answers with its peak memory in bytes.
+As a script, it takes a step for each line that it reads, and answers with its peak memory in bytes. The benchmark of
+any other checkout calls it so, for --against: keep its arguments.
 """
 
 import json
 import sys
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from dataclasses import asdict, replace
 
 import torch
 from torch import Tensor
 
 import train
-from model import PRESETS, Llama, linear_layer
+from model import Config
+from nanoquartet.training import memory
+from nanoquartet.training.batches import Batch
+from nanoquartet.training.ranks import Ranks
 
 
-def mean_loss(model: Llama, text: Tensor, bf16: bool, loss: Any = train.summed_loss) -> Tensor:
-    inputs, targets = text[:, :-1], text[:, 1:]
-    with torch.autocast(text.device.type, torch.bfloat16, enabled=bf16):
-        in_slices = hasattr(model, "logits")
-        total = model(inputs, scored_by=(loss, targets)) if in_slices else loss(model(inputs), targets)
-    return total / targets.numel()
+class Trainee:
+    """The model and the optimizer that train.py builds for these flags."""
+
+    def __init__(self, flags: list[str], vocab_size: int) -> None:
+        self.settings = train.read_settings(flags)
+        self.ranks = Ranks(self.settings)
+        config = replace(Config.of(asdict(self.settings)), vocab_size=vocab_size)
+        self.micro_batch = memory.plan(config, self.settings, self.ranks)
+        self.model = train.build_model(self.settings, config, self.ranks)
+        self.optimizer = train.build_optimizer(self.model, self.settings)
+
+    def _batch(self, windows: Tensor) -> Batch:
+        windows = windows.to(self.ranks.device)
+        return Batch(windows[:, :-1], windows[:, 1:].clone(), self.micro_batch)
+
+    def step(self, windows: Tensor, step: int) -> None:
+        train.train_step(self.model, self.optimizer, self._batch(windows), step, self.settings, self.ranks)
+
+    def validate(self, windows: Tensor) -> float:
+        return train.validate(self.model, self._batch(windows), self.ranks)
 
 
-def take_step(model: Llama, optimizer: Any, text: Tensor, bf16: bool, loss: Any = train.summed_loss) -> None:
-    mean_loss(model, text, bf16, loss).backward()
-    torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0).item()  # train.py also waits for this number
-    optimizer.step()
-    optimizer.zero_grad()
+def training_step(preset: str, sequences: int, device: str, bf16: bool, **flags: str) -> Callable[[], None]:
+    """Of a preset as it ships, on random tokens. On a GPU, with --compile."""
+    shape, kind = train.PRESETS[preset], torch.device(device).type
+    flags |= {"preset": preset, "batch_size": str(sequences), "dtype": "bfloat16" if bf16 else "float32"}
+    flags |= {"device": device, "backend": kind, "compile": str(kind == "cuda")}
+    trainee = Trainee([f"--{name}={value}" for name, value in flags.items()], shape.vocab_size)
+    windows = torch.randint(shape.vocab_size, (sequences, shape.seq_len + 1))
+    return lambda: trainee.step(windows, 1)
 
 
-def training_step(
-    preset: str, sequences: int, device: str, bf16: bool, fwd: str, bwd: str, linear: str | None = None, **changes: Any
-) -> Callable[[], None]:
-    """Of a preset as it ships, on random tokens. On a GPU it is compiled, as by --compile."""
-    config, kind = replace(PRESETS[preset], **changes), torch.device(device).type
-    model = Llama(config, linear_layer(fwd, bwd, kind, linear)).to(device)
-    optimizer = train.build_optimizer(model)
-    text = torch.randint(config.vocab_size, (sequences, config.seq_len + 1), device=device)
-    loss: Any = train.summed_loss
-    if kind == "cuda":
-        loss = torch.compile(loss)
-        torch._dynamo.config.recompile_limit = 64  # every contender's blocks are the same function
-        for block in model.blocks:
-            block.compile()
-    return lambda: take_step(model, optimizer, text, bf16, loss)
+def _peak_bytes(device: torch.device) -> int:
+    import resource  # Windows has none, and needs only the functions above
+
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+        return torch.cuda.max_memory_allocated(device)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 if __name__ == "__main__":
-    import resource  # Windows has none, and needs only the functions above
-
-    step = training_step(**json.loads(sys.argv[1]))
+    arguments = json.loads(sys.argv[1])
+    step = training_step(**arguments)
     for _ in sys.stdin:
         step()
-        if torch.cuda.is_initialized():
-            torch.cuda.synchronize()
-            print(torch.cuda.max_memory_allocated(), flush=True)
-        else:
-            print(
-                resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024),
-                flush=True,
-            )
+        print(_peak_bytes(torch.device(arguments["device"])), flush=True)

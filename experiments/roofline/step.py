@@ -2,15 +2,12 @@
 
 from functools import partial
 
-import torch
-
 from experiments.roofline import layers
 from experiments.roofline.counts import Count
 from experiments.roofline.gpus import B200, B200_FP8
 from experiments.roofline.limits import START, Product
 from model import Config
 from nanoquartet.kernels.packed import TILE, tiles
-from nanoquartet.layers.slicing import slice_tokens, strip_tokens
 from nanoquartet.training.memory import default_micro_batch
 
 SEQUENCES = 512  # in a step of every preset
@@ -19,7 +16,6 @@ RATES = {"bf16": 1723e12, "fp8": B200_FP8.sustained}  # as for FP4, the best tha
 ATTENTION_RATE = RATES["bf16"] / 2  # assumed
 RECIPES = {"BF16": ("bf16", "bf16"), "FP8": ("fp8", "bf16"), "Quartet": ("fp4", "bf16"), "--head fp4": ("fp4", "fp4")}
 PARTS = "blocks' layers", "attention", "element-wise", "head", "loss", "optimizer"
-_CUDA = torch.device("cuda")
 
 
 def _launch(moved: float, seconds: float = 0) -> float:
@@ -61,13 +57,11 @@ def step(counts: dict[str, Count], config: Config, recipe: str) -> tuple[dict[st
     norm, rope, swiglu = [12 * C + unrounded, 16 * C + unrounded], [8 * C, 12 * C], [6 * hidden, 10 * hidden]
     each_block("element-wise", [_launch(tokens * moved) for moved in 2 * norm + rope + swiglu])  # bytes a token
 
-    rows = min(tokens, slice_tokens(V, _CUDA))
-    each_slice = partial(add, passes * tokens / rows)
-    each_slice("head", [*_linear(counts, head, rows, C, V), _launch(12 * V * C)])  # the last adds up dw
+    each_pass = partial(add, passes)
+    each_pass("head", _linear(counts, head, tokens, C, V))
     if head == "fp4":  # the exact rows; their scatter, gather and zeroing, a sector each; a copy of the gradient
-        each_slice("head", _linear(counts, "bf16", rows, C, V // 32) + [_launch(rows * V * b) for b in (1, 1, 1, 4)])
-    strip = strip_tokens(V, _CUDA)
-    add(passes * tokens / strip, "loss", [_launch(strip * V * b) for b in (2, 4, 4)])  # value, gradient, and its copy
+        each_pass("head", _linear(counts, "bf16", tokens, C, V // 32) + [_launch(tokens * V * b) for b in (1, 1, 1, 4)])
+    each_pass("loss", [_launch(tokens * V * b) for b in (2, 4, 6)])  # value, gradient, and padding that
 
     parameters = config.block_weights + 2 * V * C
     add(passes, "optimizer", [_launch(12 * parameters)])  # accumulating

@@ -29,7 +29,9 @@ _FUSED_BY_VLLM = {"q_proj": "qkv_proj", "gate_proj": "gate_up_proj"}  # for its 
 def obstacle(run: RunConfig, shape: Any, weights: dict[str, Tensor]) -> str:
     """Why this format cannot hold a run, or an empty text. QuTLASS's GEMM takes its inputs 128 at a time."""
     causes = []
-    if run["linear"] or run["fwd"] not in METHODS:
+    if run.get("bf16_end") and run["fwd"] == "bf16":
+        causes.append("a run that ends quantized, without --bf16-end")
+    elif run["linear"] or run["fwd"] not in METHODS:
         trained = f"--linear {run['linear']}" if run["linear"] else f"--fwd {run['fwd']}"
         causes.append(f"--fwd {' or '.join(METHODS)}, not {trained}")
     odd = [name for name, (inputs, _) in layer_shapes(weights).items() if inputs % 128]

@@ -1,1 +1,1 @@
-"""Under quartet.py and model.py: converting someone's model, choosing a layer, the sliced loss, and signatures."""
+"""Under quartet.py and model.py: converting someone's model, choosing a layer, attention, the loss, and signatures."""

@@ -41,6 +41,15 @@ def is_quartet(module: nn.Module) -> bool:
     return "fwd" in vars(module) and "bwd" in vars(module)
 
 
+def unquantize(model: nn.Module) -> None:
+    """From now on, its QuartetLinears and an FP4Head multiply as nn.Linear does."""
+    for module in model.modules():
+        if is_quartet(module):
+            vars(module).update(fwd="bf16", bwd="bf16")
+        elif hasattr(module, "in_fp4"):
+            vars(module).update(in_fp4=False)
+
+
 def _parts(config: Any) -> dict[str, str]:
     """By each word of a Config's keep_bf16, the part of a layer's name that it stands for."""
     words = " ".join(config.keep_bf16 or ()).replace(",", " ").lower().split()

@@ -1,24 +1,35 @@
 """A step's tokens, shared among the ranks and cut into micro-batches that fit in memory."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 from torch import Tensor
 
 from nanoquartet.corpus import Corpus, Tokens, marks, order
+from nanoquartet.layers.loss import IGNORED
 from nanoquartet.training.ranks import Ranks
 
-IGNORED = -100  # a target that adds nothing to torch's cross_entropy
 
+@dataclass
+class Batch:
+    """This rank's share."""
 
-class MicroBatch(NamedTuple):
     inputs: Tensor  # [sequences, seq_len]
-    targets: Tensor  # the same, one token on
+    targets: Tensor  # the same, one token on. Those that are -100 do not count
+    micro_batch: int
+    progress: Callable[[int], object] | None = None  # is told how many of the sequences are done
 
+    def scored_tokens(self) -> Tensor:
+        return (self.targets != IGNORED).sum()
 
-class Batch(NamedTuple):
-    parts: list[MicroBatch]  # this rank's
-    tokens: int  # on all ranks together
+    def micro_batches(self) -> Iterator[tuple[Tensor, Tensor, bool]]:
+        """Inputs, targets, and whether they are the last."""
+        for first in range(0, len(self.inputs), self.micro_batch):
+            end = min(first + self.micro_batch, len(self.inputs))
+            yield self.inputs[first:end], self.targets[first:end], end == len(self.inputs)
+            if self.progress:
+                self.progress(end)
 
 
 class Batches:
@@ -26,29 +37,32 @@ class Batches:
         self.corpus, self.ranks = corpus, ranks
         self.seq_len, self.batch_size, self.micro_batch = seq_len, batch_size, micro_batch
         self.marks = marks.declared(corpus.tokenizer)
+        self.progress: Callable[[int], object] | None = None  # of each batch for training
         # A split that is too short fails here, and not hours later.
         self.training_windows = order.windows_in(corpus.train, seq_len)
         self.validation_windows = order.windows_in(corpus.val, seq_len)
-        self.first_window = order.windows(corpus.val, seq_len, 0, 1, seed=0)[0]
-        if self.marks and self.marks["bos"] is not None:
-            self.first_window[0] = self.marks["bos"]
+        self.first_window = self._windows(corpus.val, 0, 1, seed=0)[0]
 
     def training(self, step: int, seed: int) -> Batch:
         """The same tokens for any number of ranks. Steps count from 1."""
-        return self._batch(self.corpus.train, (step - 1) * self.batch_size, self.batch_size, seed)
+        inputs, targets = self._share(self.corpus.train, (step - 1) * self.batch_size, self.batch_size, seed)
+        return Batch(inputs, targets, self.micro_batch, self.progress)
 
-    def validation(self, most_batches: int) -> Batch:
+    def validation(self, most_windows: int) -> Batch:
         """The same text for every step and seed."""
-        count = min(most_batches * self.batch_size, self.validation_windows)
-        return self._batch(self.corpus.val, 0, count, seed=0)
+        inputs, targets = self._share(self.corpus.val, 0, min(most_windows, self.validation_windows), seed=0)
+        return Batch(inputs, targets, self.micro_batch)
 
-    def _batch(self, tokens: Tokens, start: int, count: int, seed: int) -> Batch:
+    def _windows(self, tokens: Tokens, start: int, count: int, seed: int) -> Tensor:
+        windows = order.windows(tokens, self.seq_len, start, count, seed)
+        if self.marks and self.marks["bos"] is not None:  # such a model has never seen a text start without it
+            windows[:, 0] = self.marks["bos"]
+        return windows
+
+    def _share(self, tokens: Tokens, start: int, count: int, seed: int) -> tuple[Tensor, Tensor]:
         share = math.ceil(count / self.ranks.count)
         first = self.ranks.rank * share
-        windows = order.windows(tokens, self.seq_len, start + first, share, seed).to(self.ranks.device)
-        inputs, targets = windows[:, :-1], windows[:, 1:].clone()
-        if self.marks and self.marks["bos"] is not None:  # such a model has never seen a text start without it
-            inputs[:, 0] = self.marks["bos"]
+        windows = self._windows(tokens, start + first, share, seed).to(self.ranks.device)
+        targets = windows[:, 1:].clone()
         targets[max(0, count - first) :] = IGNORED  # windows past the batch's end only keep the ranks in step
-        parts = map(MicroBatch, inputs.split(self.micro_batch), targets.split(self.micro_batch))
-        return Batch(list(parts), count * self.seq_len)
+        return windows[:, :-1], targets

@@ -2,16 +2,14 @@
 
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.optim import Optimizer
 
 from nanoquartet.errors import UserError, is_out_of_memory
 from nanoquartet.records import Checkpoint
 from nanoquartet.training import folder
-from nanoquartet.training.ranks import bare, placed_like, whole
+from nanoquartet.training.ranks import bare, placed_like
 
 
 def read(path: Path) -> Checkpoint:
@@ -31,23 +29,6 @@ def read(path: Path) -> Checkpoint:
     return checkpoint
 
 
-def gather(model: nn.Module, optimizer: Optimizer | None, keep: bool) -> Checkpoint:
-    """The weights and the optimizer's state. All ranks call this, to join FSDP's shards, but only one need `keep`."""
-
-    def joined(value: Any) -> Any:
-        return whole(value).to("cpu" if keep else "meta") if isinstance(value, Tensor) else value
-
-    model = bare(model)
-    gathered = Checkpoint(model={name: joined(tensor) for name, tensor in model.state_dict().items()})
-    if optimizer:
-        gathered["optimizer_class"] = type(optimizer).__name__
-        gathered["optimizer"] = {
-            name: {key: joined(value) for key, value in optimizer.state.get(parameter, {}).items()}
-            for name, parameter in model.named_parameters()
-        }
-    return gathered
-
-
 def write(path: Path, checkpoint: Checkpoint) -> None:
     with folder.replacing(path) as file:
         torch.save({"version": folder.FORMAT, **checkpoint}, file)
@@ -60,13 +41,3 @@ def load_weights(path: Path, model: nn.Module, weights: dict[str, Tensor]) -> No
         cause = f"{path} and model.py differ in {odd[0]}, so the model has been edited"
         raise UserError(f"{cause}. Undo the edit, or take the weights that still fit with --init-from.")
     bare(model).load_state_dict({name: placed_like(tensor, weights[name]) for name, tensor in own.items()})
-
-
-def restore(path: Path, checkpoint: Checkpoint, model: nn.Module, optimizer: Optimizer) -> None:
-    load_weights(path, model, checkpoint["model"])
-    then, now = checkpoint.get("optimizer_class", type(optimizer).__name__), type(optimizer).__name__
-    if then != now:
-        raise UserError(f"{path} was trained with {then}, and train.py has {now}. Undo that, or use --init-from.")
-    for name, parameter in bare(model).named_parameters():
-        for key, value in checkpoint["optimizer"][name].items():
-            optimizer.state[parameter][key] = placed_like(parameter, value) if isinstance(value, Tensor) else value

@@ -1,4 +1,4 @@
-"""What --compile does: torch.compile on the blocks and the loss and, where that is sound, CUDA graphs of the blocks."""
+"""What --compile does: torch.compile on the blocks and, where that is sound, CUDA graphs of them."""
 
 import os
 from typing import Any
@@ -6,8 +6,6 @@ from typing import Any
 import torch
 from torch import nn
 
-from nanoquartet.layers.slicing import Loss
-from nanoquartet.training.batches import Batches
 from nanoquartet.training.ranks import Ranks, bare
 
 
@@ -26,10 +24,9 @@ def _begin_pass(model: Any, _inputs: object) -> None:
                 parameter.grad = torch.zeros_like(parameter)
 
 
-def compile_step(model: nn.Module, loss: Loss, batches: Batches) -> Loss:
-    """Compile the model's blocks in place, and return the compiled loss."""
-    graphs = uses_graphs(batches.ranks)
-    if batches.ranks.count > 1:  # it would cut each block's graph at DDP's buckets. Between blocks, they overlap anyway
+def compile_blocks(model: nn.Module, ranks: Ranks) -> None:
+    graphs = uses_graphs(ranks)
+    if ranks.count > 1:  # it would cut each block's graph at DDP's buckets. Between blocks, they overlap anyway
         torch._dynamo.config.optimize_ddp = False
     # Inductor moves a backward pass's work into the forward graph, if it needs no gradient. With its own random numbers
     # each graph then draws a seed, and one draw of signs becomes two that do not cancel. torch's are drawn once.
@@ -38,4 +35,3 @@ def compile_step(model: nn.Module, loss: Loss, batches: Batches) -> Loss:
         block.compile(options=options)
     if graphs:
         bare(model).register_forward_pre_hook(_begin_pass)
-    return torch.compile(loss)  # as a graph, it would first copy the logits

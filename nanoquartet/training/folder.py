@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,10 +12,11 @@ from typing import IO
 import filelock
 
 from nanoquartet.corpus import marks
-from nanoquartet.errors import UsageError, UserError
+from nanoquartet.errors import UsageError, UserError, explain
 from nanoquartet.records import RunConfig
 
 FORMAT = 1
+_FULL = "The last checkpoint is kept: free some disk space and --resume."
 # Every config.json has these. It has a later flag only if the release that wrote it did.
 _ALWAYS = ["preset", "fwd", "bwd", "linear", "n_layer", "n_embd", "n_head", "seq_len", "batch_size", "steps", "lr"]
 _ALWAYS += ["tokens_per_param", "seed", "data", "tokenizer", "save_seconds", "id", "vocab_size", "fingerprint"]
@@ -61,7 +63,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
     except (OSError, RuntimeError) as error:  # torch.save turns the first into the second
         temporary.unlink(missing_ok=True)
         cause = f"cannot write {path} ({error.__context__ or error})"
-        raise UserError(f"{cause}. The last checkpoint is kept: free some disk space and --resume.") from error
+        raise UserError(f"{cause}. {_FULL}") from error
 
 
 def check_version(path: Path, version: int) -> None:
@@ -108,11 +110,19 @@ def tokenizer_spec(out: Path, config: RunConfig) -> str:
 @contextmanager
 def open_log(out: Path, step: int) -> Iterator[IO[bytes]]:
     """The log, to append to, cut back to the checkpoint's step."""
-    with open(out / "log.jsonl", "a+b") as log:
+    with open(out / "log.jsonl", "a+b", buffering=0) as log:
         log.seek(0)
-        kept = [row for row in itertools.islice(log, step) if row.endswith(b"\n")]
+        kept = [row for row in log.readall().splitlines(keepends=True)[:step] if row.endswith(b"\n")]
         log.truncate(sum(map(len, kept)))
         yield log
+
+
+def append_row(log: IO[bytes], row: dict[str, float]) -> None:
+    """JSON has no NaN or infinity, so those become null."""
+    line = json.dumps({name: value if math.isfinite(value) else None for name, value in row.items()}).encode() + b"\n"
+    with explain(f"cannot write {log.name}", _FULL, OSError):
+        while line:  # a full disk may take only a part
+            line = line[log.write(line) :]
 
 
 def read_log(out: Path) -> list[dict[str, float]]:

@@ -6,25 +6,27 @@ from typing import Any
 from nanoquartet.corpus import tokenizers
 from nanoquartet.errors import UsageError, UserError
 from nanoquartet.hf import llama
+from nanoquartet.records import Checkpoint
 from nanoquartet.training import stored
 from nanoquartet.training.flags import Flags, name_of
 from nanoquartet.training.settings import WITH_THE_WEIGHTS, Options, recipe_defaults
 
 # A run hands on every flag of its recipe, a reader's own too, but for those of its schedule.
-_NOT_INHERITED = {"init_from", "tokens_per_param", "epochs", "min_lr", "warmup", "recipe"}
+_NOT_INHERITED = {"init_from", "tokens_per_param", "epochs", "min_lr", "warmup", "recipe", "bf16_end"}
 _ALSO_INHERITED = {"data", "column", "encoding", "special_tokens", "save_seconds", "source", *WITH_THE_WEIGHTS}
 _REPLACED_BY = {"data": ["column", "encoding"], "fwd": ["linear"], "bwd": ["linear"]}  # given, a flag drops these
 
 # A short, gentle fine-tune. docs/models.md has the measurements behind the quantizer.
-_IMPORTED = {"preset": "imported", "batch_size": 4, "steps": 200, "lr": 1e-4, "save_seconds": 600}
+_IMPORTED = {"preset": "imported", "batch_size": 4, "steps": 200, "lr": 1e-4, "save_seconds": 600, "val_windows": 256}
 _IMPORTED_SEQ_LEN = 512
 
 
-def _of_a_run(origin: stored.Stored, settings: type[Options]) -> Flags:
+def _of_a_run(saved: Checkpoint, settings: type[Options]) -> Flags:
     recipe = recipe_defaults(settings)
-    run: Flags = {**recipe, **origin.config}  # a newer flag has its default
+    run: Flags = {**recipe, **saved["config"]}  # a newer flag has its default
     found = {name: run[name] for name in recipe.keys() - _NOT_INHERITED | _ALSO_INHERITED if name in run}
     found["seed"] += 1  # with the same seed, it would get the same batches again
+    found["val_windows"] = 64 * run["batch_size"] if run.get("val_batches") else run.get("val_windows")
     return found | (run.get("unfitted") or {})
 
 
@@ -59,7 +61,7 @@ def defaults(settings: type[Options], given: Flags) -> Flags:
     """For the flags that were not given. None of those that were may change the model's shape."""
     origin = stored.read(given["init_from"], given.get("tokenizer"))
     stored.mention_best(origin)
-    found = _of_a_run(origin, settings) if origin.saved else _of_an_import(origin, settings)
+    found = _of_a_run(origin.saved, settings) if origin.saved else _of_an_import(origin, settings)
     found["tokenizer"] = origin.tokenizer
     for name in given:
         if name in WITH_THE_WEIGHTS and _differs(name, given[name], found[name]):

@@ -37,8 +37,8 @@ def _fine_tune(settings: Any, data: Corpus) -> Any:
     steps = min(settings.steps, _steps_for(settings.epochs or PASSES, settings, data))
     gentler = max(0.1, math.sqrt(steps / settings.steps))  # a short run has no time to mend what a high rate breaks
     found = {"steps": steps, "lr": settings.lr * gentler, "val_every": math.ceil(steps / _VALIDATIONS)}
-    if settings.source:
-        found["val_batches"] = 8
+    if settings.source and not settings.val_batches:
+        found["val_windows"] = 32
     return replace(settings, **{name: value for name, value in found.items() if name not in given})
 
 

@@ -1,6 +1,7 @@
 """How much memory a run takes, and whether the machine has it.
 
 The need is a lower bound and the room an upper one, so a run that fits is never refused.
+A `shape` is model.py's Config, and a `job` is train.py's Settings.
 """
 
 import dataclasses
@@ -11,42 +12,15 @@ import shutil
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import torch
 
 from nanoquartet.errors import UserError
-from nanoquartet.layers.slicing import slice_tokens
 from nanoquartet.training.ranks import Ranks
 
 REMEDY = "Any checkpoint is kept. Run again with a lower --micro-batch, and with --resume if the run had started."
 _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
-
-
-class Shape(Protocol):
-    """What this file needs of model.py's Config."""
-
-    @property
-    def n_layer(self) -> int: ...
-    @property
-    def n_embd(self) -> int: ...
-    @property
-    def n_hidden(self) -> int: ...
-    @property
-    def seq_len(self) -> int: ...
-    @property
-    def vocab_size(self) -> int: ...
-    @property
-    def block_weights(self) -> int: ...
-
-
-class Job(Protocol):
-    """And of train.py's Settings."""
-
-    @property
-    def batch_size(self) -> int: ...
-    @property
-    def micro_batch(self) -> int | None: ...
 
 
 # ---- What is there
@@ -117,18 +91,18 @@ class Need(NamedTuple):
     remedy: str  # for its largest part
 
 
-def _parameters(shape: Shape) -> int:
+def _parameters(shape: Any) -> int:
     return shape.block_weights + shape.vocab_size * shape.n_embd  # the head may be the embedding
 
 
-def _activation_bytes(shape: Shape, tokens: int, ranks: Ranks) -> int:
-    """What every kind of layer keeps for the backward pass, and one slice of the logits."""
+def _activation_bytes(shape: Any, tokens: int, ranks: Ranks) -> int:
+    """What every kind of layer keeps for the backward pass, and the logits with their gradient."""
     block = 4 * shape.n_embd + 2 * shape.n_hidden  # the inputs of both norms, q, the attention's output; gate and up
-    logits = min(tokens, slice_tokens(shape.vocab_size, ranks.device)) * shape.vocab_size
+    logits = 2 * tokens * shape.vocab_size
     return (tokens * shape.n_layer * block + logits) * (2 if ranks.dtype == "bfloat16" else 4)
 
 
-def _need(shape: Shape, job: Job, micro_batch: int, ranks: Ranks) -> Need:
+def _need(shape: Any, job: Any, micro_batch: int, ranks: Ranks) -> Need:
     share = -(-job.batch_size // ranks.count)  # sequences on this rank
     at_once = min(micro_batch, share)
     weights = 4 * _parameters(shape) / (ranks.count if ranks.sharded else 1)
@@ -144,10 +118,10 @@ def _need(shape: Shape, job: Job, micro_batch: int, ranks: Ranks) -> Need:
     return Need(tokens + max(state, weights + activations), max(remedies, key=remedies.__getitem__))
 
 
-def default_micro_batch(shape: Shape, gpu_bytes: float | None) -> int:
+def default_micro_batch(shape: Any, gpu_bytes: float | None) -> int:
     """The largest power of two of sequences whose activations fit in a quarter of a GPU, or in 2 GiB."""
     room = gpu_bytes / 4 if gpu_bytes else 2**31
-    token_bytes = 80 * shape.n_layer * shape.n_embd + 16 * min(shape.vocab_size, 1024)  # roughly. Logits come in slices
+    token_bytes = 80 * shape.n_layer * shape.n_embd + 8 * shape.vocab_size  # roughly: the blocks, and the logits
     sequences = max(1, room / (shape.seq_len * token_bytes))
     return 2 ** int(math.log2(sequences))
 
@@ -163,7 +137,7 @@ def _require(need: Need, room: Room, processes: int = 1) -> None:
         raise UserError(f"{cause}, and {room.limit} {_gib(room.bytes)}. {need.remedy}")
 
 
-def _check(shape: Shape, job: Job, micro_batch: int, ranks: Ranks) -> None:
+def _check(shape: Any, job: Any, micro_batch: int, ranks: Ranks) -> None:
     need = _need(shape, job, micro_batch, ranks)
     if ranks.device.type == "cuda":
         _require(need, _gpu_room(ranks.device))
@@ -177,12 +151,12 @@ def _check(shape: Shape, job: Job, micro_batch: int, ranks: Ranks) -> None:
         _require(need, min(rooms))
 
 
-def check_early(shape: Any, job: Job, ranks: Ranks) -> None:
+def check_early(shape: Any, job: Any, ranks: Ranks) -> None:
     """Refuse a run that would not fit with any vocabulary, before its text is tokenized."""
     _check(dataclasses.replace(shape, vocab_size=1), job, job.micro_batch or 1, ranks)
 
 
-def plan(shape: Shape, job: Job, ranks: Ranks) -> int:
+def plan(shape: Any, job: Any, ranks: Ranks) -> int:
     """The micro-batch, for a run that can fit. Any other is refused."""
     gpu_bytes = _gpu_room(ranks.device).bytes if ranks.device.type == "cuda" else None
     micro_batch = job.micro_batch or default_micro_batch(shape, gpu_bytes)

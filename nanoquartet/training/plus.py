@@ -21,9 +21,9 @@ Rounder = Callable[[Tensor, str, str], Tensor]  # (rows of a weight, fwd, backen
 
 
 @torch.no_grad()
-def settle(model: nn.Module, optimizer: Optimizer, step: int, steps: int, rounded: Rounder) -> None:
+def settle(model: nn.Module, optimizer: Optimizer, lr: float, step: int, steps: int, rounded: Rounder) -> None:
     """Call this after each optimizer.step(). Steps count from 1."""
-    _pull(model, optimizer.param_groups[0]["lr"], step, steps, rounded)
+    _pull(model, lr, step, steps, rounded)
     _average(optimizer, step, steps)
 
 

@@ -116,6 +116,11 @@ def whole(tensor: Tensor) -> Tensor:
     return torch.cat(shards)[: len(tensor)]
 
 
+def gathered(value: Any, keep: bool) -> Any:
+    """For a checkpoint. All ranks must call this together, but only one need `keep` a tensor's values."""
+    return whole(value).to("cpu" if keep else "meta") if isinstance(value, Tensor) else value
+
+
 def local(tensor: Tensor) -> Tensor:
     """This rank's shard of a tensor, or all of one that is not sharded. It is no copy."""
     return tensor.to_local() if isinstance(tensor, DTensor) else tensor

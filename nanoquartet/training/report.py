@@ -11,9 +11,10 @@ from nanoquartet.cli import show
 from nanoquartet.corpus import sources
 from nanoquartet.errors import UserError
 from nanoquartet.hf import fp_quant
-from nanoquartet.records import RunConfig
+from nanoquartet.records import RunConfig, quantized_steps
 from nanoquartet.training import checkpoint, folder
 from nanoquartet.training.batches import Batches
+from nanoquartet.training.stored import as_last_trained
 
 
 def start(out: Path, config: RunConfig, step: int, layers: str, batches: Batches, model: Any) -> None:
@@ -24,6 +25,8 @@ def start(out: Path, config: RunConfig, step: int, layers: str, batches: Batches
         show(f"from    {config['init_from']}")
     kept = f", except in {' '.join(config['keep_bf16'])}" if config["keep_bf16"] else ""
     show(f"linear  {layers}{kept}" + "; the head trains in FP4 too" * (config.get("head") == "fp4"))
+    if bf16_end := config["bf16_end"]:
+        show(f"switch  no quantization after step {quantized_steps(config['steps'], bf16_end):,}")
     show(f"device  {batches.ranks}, micro-batch {min(batches.micro_batch, batches.batch_size)}")
     tokens = f"{len(batches.corpus.train):,} training tokens ({config['tokenizer']})"
     show(f"data    {sources.label(config['data'])}: {tokens}")
@@ -36,7 +39,8 @@ def start(out: Path, config: RunConfig, step: int, layers: str, batches: Batches
     show(f"run     {out}: at step {step:,} of {config['steps']:,}, with {length}")
     if config["init_from"]:
         show(f"rate    {config['lr']:.3g} at its peak")
-    if config["source"] and (obstacle := fp_quant.obstacle(config, model.config, model.state_dict())):
+    at_the_end = as_last_trained({"config": config, "step": config["steps"]})
+    if config["source"] and (obstacle := fp_quant.obstacle(at_the_end, model.config, model.state_dict())):
         show(f"note    this run will export as --format hf only: {obstacle}")
 
 
@@ -49,9 +53,8 @@ def result(out: Path) -> Path:
     if before := config.get("val_loss_before"):
         line += f"; it was {before:.4f} nats before"
     show(line)
-    if not (path := out / "best.pt").exists():
+    if not (path := out / "best.pt").exists() or (best := checkpoint.read(path))["val_loss"] >= loss:
         return out / "ckpt.pt"
-    best = checkpoint.read(path)
     cause = f"that is above the best, {best['val_loss']:.4f} at step {best['step']:,}"
     show(f"note    {cause}. Sample or export those weights with --ckpt {path}")
     return path

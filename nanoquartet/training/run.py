@@ -1,6 +1,5 @@
 """The bookkeeping around train.py's loop: where a run starts, what it logs, and when it saves and stops."""
 
-import json
 import math
 import os
 import time
@@ -15,11 +14,11 @@ from nanoquartet import cli
 from nanoquartet.corpus import sources
 from nanoquartet.errors import Diverged, UserError
 from nanoquartet.layers import signatures
-from nanoquartet.records import RunConfig
-from nanoquartet.training import checkpoint, folder, report, stopping, stored
+from nanoquartet.records import RunConfig, quantized_steps
+from nanoquartet.training import checkpoint, folder, optimizers, report, stopping, stored
 from nanoquartet.training import settings as flags
-from nanoquartet.training.batches import Batch, Batches, MicroBatch
-from nanoquartet.training.ranks import bare, exchange_gradients, whole
+from nanoquartet.training.batches import Batches
+from nanoquartet.training.ranks import bare, gathered, whole
 
 
 def _config(settings: flags.Options, batches: Batches, model: nn.Module) -> RunConfig:
@@ -39,6 +38,10 @@ def _config(settings: flags.Options, batches: Batches, model: nn.Module) -> RunC
     return cast(RunConfig, {**flags.stored(settings), **facts})
 
 
+def _plain(value: Any) -> Any:
+    return whole(value).item() if isinstance(value, Tensor) else value
+
+
 class Run:
     """Use it in a `with`. Every rank makes the same calls, and rank 0 alone writes."""
 
@@ -50,25 +53,32 @@ class Run:
         batches: Batches,
         layers: str,  # what the linear layers are, for the start-up lines
     ) -> None:
-        self.settings, self.model, self.optimizer = settings, model, optimizer
+        self.settings, self.model = settings, model
         self.batches, self.ranks, self.layers = batches, batches.ranks, layers
         self.config = _config(settings, batches, model)
         self.out = settings.out or folder.new_name(self.config["preset"])
-        self.step_tokens = batches.batch_size * batches.seq_len
         self.step = 0  # the last that has begun
         self.stopped_by = 0  # the signal on which all ranks have agreed to stop
         self._signal = 0  # that this rank has caught
+        self._step_tokens = batches.batch_size * batches.seq_len
         self._edits = signatures.edits(self.config)
-        self._best = math.inf  # validation loss
+        self._best, self._best_step = math.inf, 0  # validation loss
         self._log: IO[bytes] | None = None
         self._wandb: Any = None
-        if settings.resume:
+        self._optimizer = optimizers.State(optimizer, model)
+        if self.config["recipe"] == "plus" and not self._optimizer.is_plain():
+            cause = f"--recipe plus keeps its means in the optimizer's state, and {self._optimizer.name} saves its own"
+            raise UserError(f"{cause}. Use --recipe paper.")
+
+    def load_earlier_weights(self) -> None:
+        """Those of --resume, with the optimizer's state, or else those of --init-from."""
+        if self.settings.resume:
             self._resume()
         if self.step == 0 and self.config["init_from"]:  # also when a run resumes that had saved nothing
             origin = stored.read(self.config["init_from"], self.config["tokenizer"])
-            stored.copy_weights(origin, model)
-            stored.mention_edits(origin, model, self.config["linear"])
-        self._last_step = min(self.config["steps"], self.step + (settings.stop_after or math.inf))
+            stored.copy_weights(origin, self.model)
+            stored.mention_edits(origin, self.model, self.config["linear"])
+            stored.mention_repeats(origin, self.config)
 
     def _resume(self) -> None:
         saved, path = folder.read_config(self.out), self.out / "ckpt.pt"
@@ -82,7 +92,8 @@ class Run:
         for name, default in flags.recipe_defaults(type(self.settings)).items():
             if state["config"].get(name, default) != self.config.get(name):
                 raise UserError(f"{self.out}: config.json differs from ckpt.pt's copy of it. Undo the change.")
-        checkpoint.restore(path, state, self.model, self.optimizer)
+        checkpoint.load_weights(path, self.model, state["model"])
+        self._optimizer.restore(state, path)
         if files := stored.edited_files(state, self.model, saved["linear"], backward=True):
             cause = f"{self.out} was trained with other code than is now in {files}"
             raise UserError(f"{cause}. Undo the edit, or start a new run from its weights with --init-from.")
@@ -103,22 +114,29 @@ class Run:
         self._signal = number
         self._bar.disable = True  # whatever reads our output may be gone
 
+    def _show_progress(self, sequences: int) -> None:
+        """This rank has done so many of the step's."""
+        tokens = min(self._step_tokens, sequences * self.ranks.count * self.batches.seq_len)
+        self._bar.update((self.step - 1) * self._step_tokens + tokens - self._bar.n)
+
     def __enter__(self) -> "Run":
         with ExitStack() as cleanup:
             if self.ranks.rank == 0:
                 self._open_folder(cleanup)
                 report.start(self.out, self.config, self.step, self.layers, self.batches, bare(self.model))
-            done, total = self.step * self.step_tokens, self.config["steps"] * self.step_tokens
+            done, total = self.step * self._step_tokens, self.config["steps"] * self._step_tokens
             self._bar = cleanup.enter_context(report.progress_bar(done, total, visible=self.ranks.rank == 0))
             cleanup.enter_context(stopping.signals_deferred(self._note_signal))
             self._cleanup = cleanup.pop_all()
         self._saved_at = time.monotonic()
+        self.batches.progress = self._show_progress
         return self
 
     def __exit__(self, *exception: Any) -> None:
         self._cleanup.__exit__(*exception)
         if not exception[0] and self.ranks.rank == 0 and not self.finished:
-            cli.show(f"saved at step {self.step:,} of {self.config['steps']:,}; go on with --resume --out {self.out}")
+            saved = f"saved at step {self.step:,} of {self.config['steps']:,}"
+            cli.show(f"{saved}; go on with train.py --resume --out {self.out}")
 
     @property
     def finished(self) -> bool:
@@ -131,61 +149,55 @@ class Run:
             folder.write_config(self.out, self.config)
             with self._bar.external_write_mode():
                 cli.show(f"before  validation loss {val_loss:.4f}")
-        self._keep_if_best(val_loss)
 
     def steps(self) -> Iterator[int]:
         """From 1, or from the checkpoint on. They end early on Ctrl-C, SIGTERM or --stop-after."""
+        first = self.step + 1
+        self._last_step = min(self.config["steps"], self.step + (self.settings.stop_after or math.inf))
         while self.step < self._last_step and not self.stopped_by:
             self.step += 1
             self._began = time.perf_counter()
             yield self.step
-
-    def accumulate(self, batch: Batch) -> Iterator[MicroBatch]:
-        """This rank's parts of a batch. DDP exchanges the gradients only in the last one's backward pass."""
-        for part in batch.parts:
-            exchange_gradients(self.model, wanted=part is batch.parts[-1])
-            yield part
-            self._bar.update(batch.tokens // len(batch.parts))
-        self._bar.update(batch.tokens % len(batch.parts))
+            if self.step == first:  # only now does it have a state
+                self._optimizer.check()
 
     def tokens_per_second(self) -> float:
         """Of this step so far."""
-        return round(self.step_tokens / (time.perf_counter() - self._began), 1)
+        return round(self._step_tokens / (time.perf_counter() - self._began), 1)
+
+    def stop_if_diverged(self, numbers: dict[str, Any]) -> None:
+        """Every rank has the same losses and norm, so all stop together."""
+        for name in "loss", "grad_norm", "val_loss":
+            if not math.isfinite(value := _plain(numbers.get(name, 0))):
+                remedy = "Any earlier checkpoint is kept. Try a lower --lr."
+                raise Diverged(f"diverged at step {self.step}: {name} is {value}. {remedy}")
 
     def log(self, numbers: dict[str, Any]) -> None:
         """Append this step's row to log.jsonl. It takes plain numbers, and tensors of one."""
-        row: dict[str, float] = {"step": self.step}
-        for name, value in numbers.items():
-            row[name] = whole(value).item() if isinstance(value, Tensor) else value
-            if not math.isfinite(row[name]):  # every rank has the same losses and norm, so all stop together
-                remedy = "Any earlier checkpoint is kept. Try a lower --lr."
-                raise Diverged(f"diverged at step {self.step}: {name} is {row[name]}. {remedy}")
+        row = {"step": self.step} | {name: _plain(value) for name, value in numbers.items()}
+        if self.config["bf16_end"]:
+            row["quantized"] = int(self.step <= quantized_steps(self.config["steps"], self.config["bf16_end"]))
         self._bar.set_description(f"step {self.step}, loss {row['loss']:.3f}", refresh=False)
         if self._log:
-            self._log.write(json.dumps(row).encode() + b"\n")
-            self._log.flush()
+            folder.append_row(self._log, row)
         if self._wandb:
             self._wandb.log(row, step=self.step)
-        if "val_loss" in row:
-            self._keep_if_best(row["val_loss"])
 
-    def _save(self, name: str, optimizer: Optimizer | None, **more: Any) -> None:
-        computes = signatures.take(bare(self.model), self.batches.first_window, self.config["linear"])
-        tensors = checkpoint.gather(self.model, optimizer, keep=self.ranks.rank == 0)
+    def _save(self, name: str, more: Any) -> None:
+        model = bare(self.model)
+        computes = signatures.take(model, self.batches.first_window, self.config["linear"])
+        weights = {key: gathered(tensor, self.ranks.rank == 0) for key, tensor in model.state_dict().items()}
         if self._log:
             os.fsync(self._log.fileno())  # the log may run ahead of the checkpoint, never behind it
-            facts: Any = {"step": self.step, "config": self.config, "computes": computes, "edits": self._edits}
-            checkpoint.write(self.out / name, facts | more | tensors)
+            facts = {"step": self.step, "config": self.config, "computes": computes, "edits": self._edits}
+            checkpoint.write(self.out / name, facts | {"model": weights} | more)
 
-    def _keep_if_best(self, val_loss: float) -> None:
-        """A finished run has a best.pt only if its last weights are worse."""
-        if not val_loss <= self._best:
-            return
-        self._best = val_loss
-        if not self.finished:
-            self._save("best.pt", None, val_loss=val_loss)
-        elif self._log:
-            (self.out / "best.pt").unlink(missing_ok=True)
+    def save_if_best(self, val_loss: float) -> None:
+        """As best.pt, which a finished run has only if its last weights are worse."""
+        if val_loss <= self._best:
+            self._best, self._best_step = val_loss, self.step
+            if not self.finished:
+                self._save("best.pt", {"val_loss": val_loss})
 
     def save_if_due(self) -> None:
         """Every --save-seconds, and whenever the run is about to stop."""
@@ -194,6 +206,8 @@ class Run:
         self.stopped_by, due = self.ranks.largest(self._signal, late)
         if not (due or self.stopped_by or self.step == self._last_step):
             return
-        self._save("ckpt.pt", self.optimizer)
+        self._save("ckpt.pt", self._optimizer.gather(keep=self.ranks.rank == 0))
+        if self._log and self.finished and self._best_step == self.step:  # now that ckpt.pt has better weights
+            (self.out / "best.pt").unlink(missing_ok=True)
         self.ranks.wait()  # torchrun ends all ranks when one exits, so none may leave before the file is whole
         self._saved_at = time.monotonic()

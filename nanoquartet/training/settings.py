@@ -39,11 +39,12 @@ class Options:
     stop_after: int | None = flag("save and stop after this many more steps", None, least=1)
     save_seconds: float = flag("time between checkpoints (default: 30 for tiny, else 600)")
     val_every: int = flag("steps between validations", 500, least=1)
-    val_batches: int = flag("the most batches in a validation", 64, least=1)
+    val_batches: int | None = flag("the most batches in a validation (default: 64 of the preset's size)", None, least=1)
     sample_tokens: int = flag("in the closing sample", 400)
     wandb: bool = flag("also log to Weights & Biases", False)
 
     reader: int = not_a_flag(prepare.READER)  # a run keeps the reader that it began with
+    val_windows: int = not_a_flag(0)  # the most sequences in a validation
     vocab_size: int | None = not_a_flag(None)  # of a model that exists already. It may be above the tokenizer's
     rope_stretch: list[float] | None = not_a_flag(None)  # likewise
     source: dict[str, Any] | None = not_a_flag(None)  # its config.json, if it came from Hugging Face
@@ -83,6 +84,10 @@ def stored(settings: Options) -> Flags:
 
 
 def check_schedule(settings: Any) -> None:
+    if settings.bf16_end > 1:
+        raise UsageError(f"--bf16-end {settings.bf16_end:g} is a share of the run: put it between 0 and 1")
+    if settings.bf16_end and settings.linear:
+        raise UsageError("--bf16-end cannot switch off the quantization of a --linear layer: give --bf16-end 0")
     if settings.min_lr is not None and (settings.min_lr > settings.lr or not settings.lr):
         raise UsageError(f"--min-lr {settings.min_lr} is the last learning rate: put it below --lr, {settings.lr}")
     if settings.steps and settings.warmup > settings.steps:
@@ -101,6 +106,8 @@ def build(kind: type[S], defaults: Flags, given: Flags, config: type) -> S:
     for name, field in fields.items():
         if values.get(name, field.default) is dataclasses.MISSING:
             raise UsageError(f"{name_of(name)} has no default here: give it, or add one in train.py")
+    if values.get("val_batches"):
+        values["val_windows"] = values["val_batches"] * values["batch_size"]
     settings: Any = kind(**values)
     check_schedule(dataclasses.replace(settings, steps=0) if settings.epochs else settings)
     return settings

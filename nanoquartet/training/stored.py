@@ -14,7 +14,7 @@ from nanoquartet.corpus import sources, tokenizers
 from nanoquartet.errors import UserError
 from nanoquartet.hf import gguf, llama, plain, reading
 from nanoquartet.layers import signatures
-from nanoquartet.records import Checkpoint, RunConfig
+from nanoquartet.records import Checkpoint, RunConfig, quantized_steps
 from nanoquartet.training import checkpoint, folder
 from nanoquartet.training.ranks import bare, placed_like, whole
 
@@ -55,13 +55,21 @@ def _locate(name: str) -> Path:
     raise UserError(f"there is no checkpoint or model at {name}. Name {kinds}.")
 
 
+def as_last_trained(saved: Checkpoint) -> RunConfig:
+    """A checkpoint's settings. One from the steps of --bf16-end is a model without quantization."""
+    config = saved["config"].copy()
+    if saved["step"] > quantized_steps(config["steps"], config.get("bf16_end", 0)):
+        config.update({"fwd": "bf16", "bwd": "bf16", "head": "bf16"})
+    return config
+
+
 def read(name: str | Path, tokenizer: str | None = None) -> Stored:
     """`tokenizer` is for a Hugging Face folder that has none."""
     name = str(name)
     path = _locate(name)
     if not path.is_dir():
         saved = checkpoint.read(path)
-        return Stored(name, path, saved["config"], folder.tokenizer_spec(path.parent, saved["config"]), saved)
+        return Stored(name, path, as_last_trained(saved), folder.tokenizer_spec(path.parent, saved["config"]), saved)
     sizes, source = reading.read_config(path, name)
     notes = source.get("nanoquartet", {})
     ours = {key: notes[key] for key in ("fwd", "bwd", "keep_bf16", "special_tokens") if key in notes}
@@ -92,11 +100,18 @@ def mention_best(stored: Stored) -> None:
         note(f"these are the run's last weights. Those with its best validation loss are {best}")
 
 
+def mention_repeats(stored: Stored, config: RunConfig) -> None:
+    """A run reads as much of its text as its length needs, always from the same places."""
+    if stored.saved and stored.config["data"] == config["data"]:
+        remedy = "Give other --data or, if there is more of this, tokenize it all with data.py and give that folder"
+        note(f"text will repeat that {stored.name} was trained on, though the passes count this run's alone. {remedy}")
+
+
 def edited_files(saved: Checkpoint, model: nn.Module, custom: str | None, backward: bool) -> str:
     """Those that now compute something else, or an empty text. `model` has the weights, and the --linear `custom`."""
     if "computes" not in saved:
         return ""
-    run, then = saved["config"], saved["computes"]
+    run, then = as_last_trained(saved), saved["computes"]
     now = signatures.take(bare(model), then["window"][: bare(model).config.seq_len + 1], custom)
     files = {
         "model.py": signatures.logits_differ(then, now),

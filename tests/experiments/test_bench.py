@@ -42,7 +42,8 @@ def test_the_other_checkout_is_the_one_that_runs(tmp_path, capfd):
     record = run(tmp_path, "--parts", "step", "--against", str(ROOT))
     assert len(record["rounds"]["step"]["tiny, 128 tokens"]["other checkout"]["step"]) == 2
     (tmp_path / "model.py").write_text("raise SystemExit('the other model.py')")
-    (tmp_path / "train.py").write_text("import model")
+    (tmp_path / "experiments/bench").mkdir(parents=True)
+    (tmp_path / "experiments/bench/step.py").write_text("import model")
     with pytest.raises(SystemExit, match="the step failed in"):
         run(tmp_path, "--parts", "step", "--against", str(tmp_path))
     assert "the other model.py" in capfd.readouterr().err
@@ -75,9 +76,9 @@ def test_the_fp8_peer_computes_a_linear_layer():
 
 
 def test_the_step_is_of_the_preset_as_it_ships(monkeypatch):
-    monkeypatch.setattr(step, "Llama", lambda config, _: pytest.fail(f"vocabulary {config.vocab_size}"))
+    monkeypatch.setattr(step.train, "Llama", lambda config, *_: pytest.fail(f"vocabulary {config.vocab_size}"))
     with pytest.raises(pytest.fail.Exception, match="vocabulary 50257"):
-        step.training_step("30M", 1, "cpu", False, "quest", "rtn")
+        step.training_step("30M", 1, "cpu", False, fwd="quest", bwd="rtn")
 
 
 def test_one_group_prints_what_the_docs_say(tmp_path, capsys):

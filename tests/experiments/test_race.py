@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 
+import train
 from experiments.race import __main__ as race
 from experiments.race import lap, verdict
 from nanoquartet.errors import UserError
@@ -22,14 +23,12 @@ FLAGS = ["--data", "text.txt", "--vocab", "260", "--seconds", "8", "--sizes", "1
 @pytest.fixture
 def rates(monkeypatch):
     """Of each step, on a clock of our own."""
-    ticks, rates, take_step = itertools.count(), [], lap.step.take_step
+    ticks, rates, take_step = itertools.count(), [], train.train_step
     monkeypatch.setattr(lap, "time", type("Clock", (), {"perf_counter": lambda: next(ticks)}))  # a second a step
     monkeypatch.setattr(lap, "_VAL_TOKENS", 128)
     monkeypatch.setattr(torch, "set_num_threads", lambda _: None)
     monkeypatch.setattr(race, "ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
-    monkeypatch.setattr(
-        lap.step, "take_step", lambda *args: rates.append(args[1].param_groups[0]["lr"]) or take_step(*args)
-    )
+    monkeypatch.setattr(train, "train_step", lambda *args: rates.append(take_step(*args)["lr"]))  # as a reader's edit
     return rates
 
 

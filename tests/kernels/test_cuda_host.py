@@ -178,7 +178,7 @@ def test_compile_uses_graphs_on_a_gpu_without_fsdp(device, sharded, switch, grap
     monkeypatch.setattr(torch.compiler, "cudagraph_mark_step_begin", lambda: passes.append(1))
     llama = model.Llama(model.Config(n_layer=2, n_embd=32, n_head=2, vocab_size=16), torch.nn.Linear)
     ranks = types.SimpleNamespace(device=torch.device(device), sharded=sharded, count=1)
-    compiling.compile_step(llama, torch.sum, types.SimpleNamespace(ranks=ranks))
+    compiling.compile_blocks(llama, ranks)
     weight, tokens = llama.blocks[1].mlp.down.weight, torch.arange(8).view(1, 8)
     with torch.no_grad():
         llama(tokens)

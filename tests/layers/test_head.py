@@ -1,6 +1,6 @@
-"""The loss in slices, and the head in FP4."""
+"""The loss, and the head in FP4."""
 
-from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
@@ -8,13 +8,13 @@ import torch.nn.functional as F
 from torch import nn
 
 import quartet
-from nanoquartet.layers import slicing
-from quartet import export, sample, train
+from nanoquartet.layers.loss import cross_entropy
+from quartet import export, sample
 from quartet.model import Config, FP4Head, Llama
-from short_runs import assert_same_run, checkpoint, resume, rows, run, small_slices
+from short_runs import assert_same_run, checkpoint, resume, rows, run, with_a_vocabulary
 from support import error
 
-CONFIG = Config(n_layer=1, n_embd=32, n_head=2, seq_len=25, vocab_size=101)
+CONFIG = Config(n_layer=1, n_embd=32, n_head=2, seq_len=25, vocab_size=5000)
 
 
 class Capped(Llama):
@@ -24,46 +24,65 @@ class Capped(Llama):
         return torch.tanh(super().logits(x) * self.norm.weight.sum())
 
 
-def smoothed(logits, targets):
-    return F.cross_entropy(logits.flatten(0, 1).float(), targets.flatten(), reduction="sum", label_smoothing=0.1)
+def torchs(logits, targets, **options):
+    return F.cross_entropy(logits.flatten(0, 1), targets.flatten(), reduction="sum", **options)
 
 
-@pytest.mark.parametrize("bf16", [False, True])
-@pytest.mark.parametrize(
-    "kind, tied, loss", [(Llama, False, train.summed_loss), (Llama, True, smoothed), (Capped, False, smoothed)]
-)
-def test_slices_give_the_loss_and_gradients_of_whole_logits(monkeypatch, kind, tied, loss, bf16):
-    small_slices(monkeypatch)
+@pytest.mark.parametrize("dtype, tolerance", [(torch.float64, 1e-12), (torch.float32, 1e-6), (torch.bfloat16, 2**-7)])
+@pytest.mark.parametrize("vocabulary", [256, 257, 50257])
+def test_the_cross_entropy_is_torchs_in_float64(vocabulary, dtype, tolerance):
     torch.manual_seed(0)
-    model, (tokens, targets) = kind(replace(CONFIG, tied=tied), nn.Linear), torch.randint(101, (2, 3, 25))
-    targets[1, 5:] = -100
-    with torch.autocast("cpu", enabled=bf16):
-        whole, sliced = loss(model(tokens), targets), model(tokens, scored_by=(loss, targets))
-        with torch.no_grad():
-            assert model(tokens, scored_by=(loss, targets)) == sliced
-    assert sliced.item() == pytest.approx(whole.item(), rel=1e-5)
-    for got, want in zip(*(torch.autograd.grad(each * 0.3, list(model.parameters())) for each in (sliced, whole))):
-        assert error(got, want) < (0.02 if bf16 else 1e-5)
+    padded, targets = 3 * torch.randn(3, 7, vocabulary + 5).to(dtype), torch.randint(vocabulary - 1, (3, 7))
+    padded[0, 0, targets[0, 0]], padded[:, :, vocabulary - 1], targets[1, 2:] = -500, -torch.inf, -100
+    ours, exact = padded.clone().requires_grad_(), padded.double().clone().requires_grad_()
+    got, want = cross_entropy(ours[..., :vocabulary], targets), torchs(exact[..., :vocabulary], targets)
+    assert got.item() == pytest.approx(want.item(), rel=min(tolerance, 1e-6))
+    for factor in 0.3, 2:  # twice through one graph
+        gradient = torch.autograd.grad(got * factor, ours, retain_graph=True)[0]
+        assert error(gradient, torch.autograd.grad(want * factor, exact, retain_graph=True)[0]) < 4 * tolerance
+    assert torch.equal(ours, padded) and not gradient[1, 2:].any()
+    with torch.no_grad():
+        assert cross_entropy(ours[..., :vocabulary], targets) == got
 
 
-def test_a_frozen_head_or_trunk_gets_no_gradient(monkeypatch):
-    small_slices(monkeypatch)
-    tokens = torch.randint(101, (3, 25))
-    for head_learns in True, False:
-        model = Llama(CONFIG, nn.Linear).requires_grad_(not head_learns)
-        model.head.requires_grad_(head_learns)
-        model(tokens, scored_by=(smoothed, tokens)).backward()
-        assert all((p.grad is not None) == p.requires_grad for p in model.parameters())
+def test_its_second_derivative_raises():
+    logits = torch.randn(1, 4, 300, requires_grad=True)
+    (gradient,) = torch.autograd.grad(cross_entropy(logits, torch.arange(4)[None]), logits, create_graph=True)
+    with pytest.raises(RuntimeError, match="differentiated twice"):
+        gradient.square().sum().backward()
 
 
-def test_the_30m_vocabulary_is_cut_into_slices_and_none_is_kept():
-    model, tokens = Llama(Config(1, 32, 2, vocab_size=50257), nn.Linear), torch.zeros(3, 512, dtype=torch.long)
-    made, kept = [], []
-    model.head.register_forward_hook(lambda _, __, logits: made.append(len(logits)))
-    loss = model(tokens, scored_by=(train.summed_loss, tokens))
-    kept = [tensor.numel() for tensor in loss.grad_fn.saved_tensors]
-    assert made == [1024, 512] and max(kept) == model.head.weight.numel()
-    assert slicing.strip_tokens(256, tokens.device) >= 512 * 128  # the default run validates the plain way too
+GAIN = torch.ones((), requires_grad=True)
+LOSSES = {
+    "answers": lambda ce, logits, targets: ce(logits, targets.where((targets % 7 == 0).cumsum(1) > 0, -100)),
+    "z-loss": lambda ce, logits, targets: ce(logits, targets) + logits.logsumexp(-1).square().mean(),
+    "a parameter": lambda ce, logits, targets: ce(logits * GAIN, targets),
+}
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("name", LOSSES)
+def test_any_loss_sees_the_whole_logits_and_hooks_see_what_they_would(name, compiled):
+    torch.manual_seed(0)
+    model, (tokens, targets), kept = Capped(CONFIG, nn.Linear), torch.randint(5000, (2, 3, 25)), []
+    model.head.register_forward_hook(lambda _, __, logits: kept.append(logits))
+    model.head.weight.register_hook(lambda gradient: 2 * gradient)
+    want = LOSSES[name](torchs, model(tokens), targets)
+    scored = torch.compile(model, backend="aot_eager") if compiled else model
+    got = scored(tokens, scored_by=(partial(LOSSES[name], cross_entropy), targets))
+    assert got.item() == pytest.approx(want.item(), rel=1e-6)
+    leaves = [*model.parameters(), *[GAIN] * (name == "a parameter")]
+    for ours, theirs in zip(*(torch.autograd.grad(each, leaves) for each in (got, want))):
+        assert error(ours, theirs) < 1e-4
+    torch.testing.assert_close(kept[1], kept[0])
+    torch.compiler.reset()
+
+
+def test_the_exact_rows_of_an_fp4_head_suit_tensor_cores():
+    head = FP4Head(32, 50304, "auto")
+    x = torch.randn(4, 32)
+    exact = torch.isclose(head(x), F.linear(x, head.weight), rtol=1e-5, atol=1e-7).all(0)
+    assert exact.sum() == 1536
 
 
 @pytest.mark.parametrize("backend", ["reference", "cpu"])
@@ -82,9 +101,8 @@ def test_the_fp4_head_is_exact_for_the_likeliest_tokens_and_in_evaluation(backen
 
 @pytest.mark.usefixtures("workspace")
 @pytest.mark.parametrize("more", ["", "--tied --dtype bfloat16 --backend reference"])
-def test_a_run_with_it_learns_resumes_samples_and_exports(monkeypatch, more):
-    small_slices(monkeypatch)
-    more += " --steps 30 --lr 0.01"
+def test_a_run_with_it_learns_resumes_samples_and_exports(more):
+    more += f" --steps 30 --lr 0.01 {with_a_vocabulary()}"
     run("plain", more)
     run("whole", f"{more} --head fp4")
     run("parts", f"{more} --head fp4 --stop-after 9")
@@ -95,19 +113,3 @@ def test_a_run_with_it_learns_resumes_samples_and_exports(monkeypatch, more):
     tokens = torch.tensor([list(b"four bits")])
     assert torch.equal(sample.load("out")[0](tokens), sample.load("whole")[0](tokens))
     assert checkpoint("whole")["config"]["head"] == "fp4"
-
-
-GAIN = torch.ones((), requires_grad=True)
-NO_SUMS = {
-    "a mean": lambda logits, targets: smoothed(logits, targets) + 1e-3 * logits.logsumexp(-1).square().mean(),
-    "by position": lambda logits, targets: smoothed(logits[:, 3:], targets[:, 3:]),
-    "a parameter": lambda logits, targets: smoothed(logits * GAIN, targets),
-}
-
-
-@pytest.mark.parametrize("name", NO_SUMS)
-def test_a_loss_that_is_no_sum_gets_whole_logits_and_a_word(monkeypatch, capsys, name):
-    small_slices(monkeypatch)
-    model, tokens, loss = Llama(CONFIG, nn.Linear), torch.randint(101, (3, 25)), NO_SUMS[name]
-    assert model(tokens, scored_by=(loss, tokens)) == loss(model(tokens), tokens)
-    assert "held whole" in capsys.readouterr().err

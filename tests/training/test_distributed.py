@@ -1,6 +1,7 @@
 """train.py under torchrun, with two gloo ranks on loopback. torchrun also runs this file, as `ranks()`."""
 
 import json
+import math
 import os
 import signal
 import socket
@@ -13,6 +14,7 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed as dist
+from optimizers import OPTIMIZERS
 from torch.distributed.tensor import DTensor
 from torch.nn.parallel import DistributedDataParallel
 
@@ -28,7 +30,7 @@ from short_runs import (
     resume,
     rows,
     run,
-    small_slices,
+    with_a_vocabulary,
     write_text,
 )
 from support import ROOT
@@ -49,15 +51,26 @@ def status(function, *arguments):
     return 0
 
 
-def watching_gradients(held, accumulate=train.Run.accumulate):
+def watching_gradients(patch, held):
     """Notes whether, after a micro-batch, a rank has its share of every gradient."""
+    models, build = [], train.build_model
+    patch.setattr(train, "build_model", lambda *args: models.append(build(*args)) or models[-1])
 
-    def watching(self, batch):
-        for part in accumulate(self, batch):
-            yield part
-            held.append(not all(isinstance(p.grad, DTensor) for p in self.model.parameters()))
+    def note(*_):
+        held.append(not all(isinstance(p.grad, DTensor) for p in models[-1].parameters()))
 
-    return watching
+    patch.setattr(train.Run, "_show_progress", note)
+
+
+def scoring_few_targets(patch, training=train.Batches.training):
+    """A reader's edit, which leaves each micro-batch and rank another number of them."""
+
+    def masked(self, *args):
+        batch = training(self, *args)
+        batch.targets[batch.inputs != ord("r")] = -100
+        return batch
+
+    patch.setattr(train.Batches, "training", masked)
 
 
 def counting_graphs(graphs, compile=torch.compile):
@@ -79,7 +92,7 @@ def ranks():
         run(f"{mode}-handed-on", f"{UNEVEN} {flag} --stop-after 3")
         resume(f"{mode}-taken-over", flag)
         run(f"{mode}-further", f"{UNEVEN} {flag} --init-from tied")
-        for kind, more in [("quartet", ""), ("custom", "--linear short_runs:Learned")]:
+        for kind, more in [("quartet", ""), ("custom", "--linear short_runs:Learned"), ("end", "--bf16-end 0.5")]:
             run(f"{mode}-{kind}-whole", f"{more} {flag} --sample-tokens 5")
             run(f"{mode}-{kind}-parts", f"{more} {flag} --stop-after 2")
             resume(f"{mode}-{kind}-parts", "--stop-after 2")
@@ -88,14 +101,20 @@ def ranks():
         run(f"{mode}-plus-parts", f"{PLUS} {flag} --val-every 19 --stop-after 19")
         resume(f"{mode}-plus-parts")
 
+        run(f"{mode}-words", f"{UNEVEN} {flag} {with_a_vocabulary()}")
+        run(f"{mode}-head", f"{flag} {with_a_vocabulary()} --head fp4 --tied --grad-clip 0")
         with pytest.MonkeyPatch.context() as patch:
-            small_slices(patch)
-            run(f"{mode}-sliced", f"{UNEVEN} {flag}")
-            run(f"{mode}-head", f"{flag} --head fp4 --tied --grad-clip 0")
+            scoring_few_targets(patch)
+            run(f"{mode}-masked", f"{UNEVEN} {flag}")
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(train, "build_optimizer", OPTIMIZERS["two in a list"])
+            seen[f"{mode} two optimizers"] = status(run, f"{mode}-two-whole", flag)
+            if mode == "ddp":
+                run("ddp-two-parts", f"{flag} --stop-after 2")
+                resume("ddp-two-parts")
 
         with pytest.MonkeyPatch.context() as patch:
-            held = seen[f"{mode} whole gradients"] = []
-            patch.setattr(train.Run, "accumulate", watching_gradients(held))
+            watching_gradients(patch, seen.setdefault(f"{mode} whole gradients", []))
             run(f"{mode}-accumulated", f"{flag} --batch-size 8 --micro-batch 1 --stop-after 1")
 
         for micro_batch in (1, 4):
@@ -156,6 +175,10 @@ def workspace(tmp_path_factory):
 def seen(workspace):
     """What each rank noted in `ranks()`, whose runs are left in the current folder."""
     run("single", UNEVEN)
+    run("single-words", f"{UNEVEN} {with_a_vocabulary()}")
+    with pytest.MonkeyPatch.context() as patch:
+        scoring_few_targets(patch)
+        run("single-masked", f"{UNEVEN} --micro-batch 5")
     run("tied", f"{UNEVEN} --tied --n-kv-head 1 --keep-bf16 last.mlp")
     run("single-further", f"{UNEVEN} --init-from tied")
     for mode in MODES:
@@ -181,13 +204,17 @@ class TestTwoRanks:
     def test_start_from_a_model_with_tied_weights_as_one_does(self, seen, mode):
         assert_same_run(f"{mode}-further", "single-further", tolerance=1e-4)
 
-    @pytest.mark.parametrize("kind", ["quartet", "custom", "plus"])
+    @pytest.mark.parametrize("kind", ["quartet", "custom", "plus", "end"])
     def test_resume_bit_for_bit(self, seen, mode, kind):
         assert_same_run(f"{mode}-{kind}-parts", f"{mode}-{kind}-whole")
         assert sample.load(f"{mode}-{kind}-parts")[0].blocks[0].attn.qkv.weight.shape == (96, 32)
 
-    def test_take_the_loss_in_slices(self, seen, mode):
-        assert_same_run(f"{mode}-sliced", "single", tolerance=1e-4)
+    def test_take_the_loss_of_a_larger_vocabulary(self, seen, mode):
+        assert_same_run(f"{mode}-words", "single-words", tolerance=1e-4)
+
+    def test_take_the_mean_over_the_targets_that_count(self, seen, mode):
+        assert_same_run(f"{mode}-masked", "single-masked", tolerance=1e-4)
+        assert rows(f"{mode}-masked")[0]["loss"] == pytest.approx(math.log(256), rel=0.1)
 
     def test_both_stop_when_one_diverges(self, seen, mode):
         assert [notes[f"{mode} diverged"] for notes in seen] == [3, 3]
@@ -202,8 +229,13 @@ def test_the_recipe_plus_does_to_shards_what_it_does_to_whole_weights(seen):
     assert_same_run("fsdp-plus-whole", "ddp-plus-whole", tolerance=1e-4)
 
 
+def test_a_readers_optimizer_resumes_under_ddp_and_is_refused_before_fsdps_first_step(seen):
+    assert_same_run("ddp-two-parts", "ddp-two-whole")
+    assert "cannot be joined" in seen[0]["fsdp two optimizers"] and not Path("fsdp-two-whole").exists()
+
+
 def test_ddp_reduces_gradients_once_however_many_micro_batches(seen):
-    assert seen[0]["ddp reductions 1"] == seen[0]["ddp reductions 4"] > 2  # two are the loss and the votes
+    assert seen[0]["ddp reductions 1"] == seen[0]["ddp reductions 4"] > 3  # the tokens, the loss, the votes
 
 
 def test_fsdp_keeps_gradients_sharded_between_micro_batches(seen):
@@ -215,7 +247,7 @@ def test_a_tied_fp4_head_trains_alike_in_shards(seen):
 
 
 def test_ddp_leaves_a_compiled_block_in_one_graph(seen):
-    assert len(seen[0]["graphs"]) == 4  # a block and the loss, with gradients and without
+    assert len(seen[0]["graphs"]) == 3  # a block with gradients and without, and the loss
     torch.testing.assert_close(rows("ddp-compiled"), rows("ddp-quartet-whole"), rtol=1e-3, atol=0)
 
 

@@ -14,6 +14,11 @@ from short_runs import PLAIN, assert_same_run, before_step, checkpoint, flags, r
 pytestmark = pytest.mark.usefixtures("workspace")
 
 
+def loss_on_the_text(out):
+    windows = data.windows(data.load("text.txt", None, None).train, 16, 0, 512, 0)
+    return train.summed_loss(sample.load(out)[0](windows[:, :-1]), windows[:, 1:]).item() / (512 * 16)
+
+
 def test_the_defaults_come_from_the_data_and_explicit_flags_do_not(capsys):
     run("a", "--steps 150 --lr 0.01")
     write_text(Path("book.txt"), seed=1, words=150)
@@ -23,7 +28,10 @@ def test_the_defaults_come_from_the_data_and_explicit_flags_do_not(capsys):
     windows = (len(data.load("book.txt", None, None).train) - 1) // 16
     assert config["steps"] == math.ceil(2 * windows / 4) and config["lr"] < 0.005
     assert f"before  validation loss {config['val_loss_before']:.4f}" in printed and "passes over the data" in printed
-    assert rows("b")[-1]["val_loss"] < config["val_loss_before"] + 0.05
+    # The book's own held-out text is a few words, whose loss is mostly chance. So judge both on the first text.
+    train.main(["--init-from", "a", "--data", "book.txt", "--out", "rough", "--steps", "150"])
+    first, gentle, rough = (loss_on_the_text(out) for out in ("a", "b", "rough"))
+    assert gentle - first < (rough - first) / 2
 
     train.main(["--init-from", "a", "--data", "book.txt", "--out", "c", "--stop-after", "3"])
     resume("c")
@@ -62,6 +70,29 @@ def test_the_best_weights_are_at_hand_when_the_last_are_worse(monkeypatch, capsy
     assert "a/best.pt" in capsys.readouterr().err
     export.main(["--ckpt", "a/best.pt", "--out", "out"])
     assert "from step 4" in capsys.readouterr().out
+
+
+def test_a_failed_last_save_leaves_the_best_weights(monkeypatch, refusal):
+    save = torch.save
+
+    def full_disk(state, file):
+        if "optimizer" in state:
+            raise OSError("No space left on device")
+        save(state, file)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(torch, "save", full_disk)
+        with pytest.raises(SystemExit, match="cannot write a/ckpt.pt"):
+            run("a", "--val-every 2")
+    assert torch.load("a/best.pt")["step"] == 4
+
+
+def test_training_longer_says_that_text_repeats(capsys):
+    run("a")
+    write_text(Path("book.txt"), seed=1)
+    for out, text, repeats in ("b", "text.txt", True), ("c", "book.txt", False):
+        start_from("a", out, f"--data {text} --steps 1")
+        assert ("text will repeat that a was trained on" in capsys.readouterr().err) == repeats
 
 
 def test_the_starting_weights_can_be_the_best(capsys):

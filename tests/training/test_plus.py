@@ -28,7 +28,7 @@ def pulled(layers, steps, lr):
     for layer in layers:
         torch.nn.init.zeros_(layer.weight)
     for step in steps:
-        plus.settle(layers, optimizer, step, 1000, lambda w, *_: torch.ones_like(w))
+        plus.settle(layers, optimizer, optimizer.param_groups[0]["lr"], step, 1000, lambda w, *_: torch.ones_like(w))
     return [layer.weight.mean().item() for layer in layers]
 
 
