@@ -23,7 +23,7 @@ def whole_weights(run: RunConfig, unquantized: list[str]) -> str:
         return f"Its forward pass was not quantized, so it needs nothing but transformers.\n\n{_LOAD}"
     convert = f"    quartet.convert(model, skip={unquantized}, fwd={run['fwd']!r})"
     warning = (
-        "Keep the last line. The weights were trained to be quantized, and the model is worse without it:\n"
-        "by 0.02 to 0.16 nats a token in small runs. lm-eval and vLLM run the folder unquantized."
+        "Keep the last line. The weights were trained to be quantized, and the model is worse without it.\n"
+        "Score it both ways to see by how much. lm-eval and vLLM run the folder unquantized."
     )
     return f"{_LOAD}\n{convert}\n\n{warning}"
