@@ -13,17 +13,9 @@ import numpy as np
 
 from experiments.common import figures, tables
 from experiments.common.flags import script_parser
-from experiments.common.runs import DIVERGED, Run, read_runs
+from experiments.common.runs import DIVERGED, labelled, read_runs
 from nanoquartet import cli
 from nanoquartet.errors import UserError
-
-_SETTINGS = "n_layer", "n_embd", "n_head", "seq_len", "batch_size", "steps", "lr", "data", "tokenizer"
-
-
-def labels(runs: list[Run]) -> list[str]:
-    """Each run's method, and the settings in which the runs differ."""
-    differing = [name for name in _SETTINGS if len({run.config.get(name) for run in runs}) > 1]
-    return [", ".join([run.method, *(f"{name} {run.config.get(name)}" for name in differing)]) for run in runs]
 
 
 def smooth(values: list[float], share: float) -> np.ndarray:
@@ -48,10 +40,10 @@ def main(argv: list[str] | None = None) -> None:
     picture, panels = figures.figure(2)
     lines: dict[str, Any] = {}  # the first line of each label
     rows = []
-    for run, label in zip(runs, labels(runs)):
+    for run, (label, *_) in zip(runs, labelled([run.result for run in runs], with_size=True)):
         number = [*lines, label].index(label)
         style = {"color": f"C{number}", "linestyle": ["-", "--", ":", "-."][number // 10 % 4], "linewidth": 1}
-        tokens = np.array([row["step"] * run.step_tokens for row in run.log])
+        tokens = np.array([row["step"] * run.config["batch_size"] * run.config["seq_len"] for row in run.log])
         loss = smooth([row["loss"] for row in run.log], args.smooth)
         validation = np.array([row.get("val_loss", np.nan) for row in run.log])
         for panel, part in zip(panels, (slice(None), slice(len(loss) // 2, None))):
@@ -59,7 +51,7 @@ def main(argv: list[str] | None = None) -> None:
             panel.plot(tokens[part], validation[part], "o", color=style["color"], markersize=3.5)
         last = next((f"{row['val_loss']:.3f}" for row in reversed(run.log) if "val_loss" in row), "")
         steps = f"{len(run.log)} of {run.config['steps']}" + " (diverged)" * (run.folder / DIVERGED).exists()
-        rows.append([run.folder, run.method, steps, f"{loss[-1]:.3f}", last])
+        rows.append([run.folder, label, steps, f"{loss[-1]:.3f}", last])
     tables.print_table(["Run", "Method", "Steps", "Training loss", "Last validation loss"], rows)
     for panel, title in zip(panels, ("Training loss (dots: validation)", "The second half")):
         panel.set(title=title, xlabel="tokens", ylabel="nats per token")

@@ -82,7 +82,6 @@ def _variant_flags(variant: dict[str, str]) -> list[str]:
 
 
 def _folder_name(method: str, size: str, ratio: float, seed: int, variant: dict[str, str]) -> str:
-    """read_run finds the variant in it."""
     parts = [f"{method_name(method)}-{size}-{ratio:g}x-seed{seed}", *(f"{k}={v}" for k, v in variant.items())]
     return "+".join(re.sub(r"[^\w.=-]", "_", part) for part in parts)
 
@@ -119,7 +118,7 @@ def _plan(args: argparse.Namespace, extra: list[str]) -> dict[Path, list[str]]:
 
 def _train(folder: Path, flags: list[str]) -> None:
     started = (folder / "config.json").exists()
-    if started and read_run(folder).result:
+    if started and read_run(folder).ended:
         return
     try:
         train.main(flags + ["--resume"] * started)
@@ -161,7 +160,7 @@ def main(argv: list[str] | None = None) -> None:
                     _train(folder, flags)
             except filelock.Timeout:
                 print("another sweep has this run")
-        ended = [run.result for run in read_runs(args.out) if run.result]  # other grids in this folder too
+        ended = [run.result for run in read_runs(args.out) if run.ended]  # other grids in this folder too
         write_results(ended, args.out / "results.csv")
         results = read_results(folder for folder in plan if (folder / "config.json").exists())
     tables.print_table(comparison.HEADER, comparison.summarize(results))

@@ -22,7 +22,7 @@ _Losses = dict[int, float]  # by seed
 def _cells(results: list[Result]) -> dict[tuple[int, int], dict[str, _Losses]]:
     """The losses of each method, by size and budget."""
     cells: dict[tuple[int, int], dict[str, _Losses]] = defaultdict(lambda: defaultdict(dict))
-    for method, params, tokens, seed, loss in results:
+    for method, params, tokens, seed, loss, _ in results:
         if seed in cells[params, tokens][method]:
             cause = f"two runs of {method} have {params:,} weights, {tokens:,} tokens and seed {seed}"
             raise UserError(f"{cause}. Report them apart, or give each its own seed.")

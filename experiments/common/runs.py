@@ -1,21 +1,24 @@
-"""Training runs, read from their folders."""
+"""Training runs: what their folders hold, and what they are called in a table."""
 
 import argparse
 import json
 import math
 import re
+from collections import defaultdict
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
 import sample
+import train
 from model import Llama
 from nanoquartet import corpus, devices
+from nanoquartet.corpus.tokenizers import identity
 from nanoquartet.errors import UserError
 from nanoquartet.records import RunConfig
 from nanoquartet.training import folder as run_folder
-from nanoquartet.training.settings import reading
+from nanoquartet.training.settings import reading, stored
 
 # A method is FWD:BWD as in the paper, or a layer's module:Class. These have short names too.
 METHODS = {
@@ -56,23 +59,31 @@ def split_recipe(method: str) -> tuple[str, str]:
 DIVERGED = "diverged"  # the sweep leaves an empty file of this name in such a run's folder
 
 
-class Result(NamedTuple):
-    """A run that has ended, and a row of a results CSV."""
+# Every key of config.json is a setting, but for these: the method and the seed, and what follows from other keys.
+_NO_SETTINGS = {"fwd", "bwd", "linear", "recipe", "seed", "version", "id", "block_weights", "vocab_size", "marks"}
+_NO_SETTINGS |= {"tokens_per_param", "epochs", "budget", "unfitted", "val_batches", "val_loss_before"}
+_NO_SETTINGS |= {"source", "rope_stretch", "reader", "bytes_per_token"}
+_HARMLESS = {"device", "backend", "compile", "fsdp", "save_seconds", "val_every", "sample_tokens", "wandb"}  # to a loss
+_SHAPE = {"preset", "n_layer", "n_embd", "n_head", "n_kv_head", "mlp_width"}
 
-    method: str
+
+class Result(NamedTuple):
+    """A run's outcome, and a row of a results CSV."""
+
+    method: str  # after `labelled`, its settings follow: "quartet lr=0.01"
     params: int  # N: the weights in the blocks' linear layers
     tokens: int  # D
     seed: int
-    val_loss: float  # NaN if the run diverged
+    val_loss: float  # NaN if the run diverged, or has not ended
+    settings: str = ""  # as JSON. A CSV file need not have them
 
 
 class Run(NamedTuple):
     folder: Path
     config: RunConfig
     log: list[dict[str, float]]
-    method: str
-    step_tokens: int
-    result: Result | None  # None until the run ends
+    result: Result
+    ended: bool
 
 
 def read_run(folder: Path) -> Run:
@@ -82,19 +93,19 @@ def read_run(folder: Path) -> Run:
         log = run_folder.read_log(folder)
         method = method_name(config["linear"] or f"{config['fwd']}:{config['bwd']}")
         method = with_recipe(method, config.get("recipe", "paper"))
-        if variant := re.search(r"-seed\d+\+(.+=.+)", folder.name):  # the flags that a sweep varied
-            method += " " + variant[1].replace("+", " ")
-        step_tokens = config["batch_size"] * config["seq_len"]
-        result = Result(method, config["block_weights"], config["steps"] * step_tokens, config["seed"], math.nan)
+        if "val_windows" not in config:
+            config["val_windows"] = config["val_batches"] * config["batch_size"]
+        settings = {name: value for name, value in config.items() if name not in _NO_SETTINGS}
+        tokenizer = run_folder.tokenizer_spec(folder, config)
+        settings["tokenizer_id"] = identity(tokenizer) if Path(tokenizer).is_file() else tokenizer
+        tokens = config["steps"] * config["batch_size"] * config["seq_len"]
         finished = bool(log) and log[-1]["step"] == config["steps"]
-        if finished:
-            result = result._replace(val_loss=log[-1]["val_loss"])
-        ended = finished or (folder / DIVERGED).exists()
-        return Run(folder, config, log, method, step_tokens, result if ended else None)
+        loss = log[-1]["val_loss"] if finished else math.nan
+        result = Result(method, config["block_weights"], tokens, config["seed"], loss, json.dumps(settings))
+        return Run(folder, config, log, result, ended=finished or (folder / DIVERGED).exists())
     except (ValueError, KeyError, TypeError) as error:
-        raise UserError(
-            f"{folder}: config.json or log.jsonl is damaged ({error!r}). Restore it, or move the run."
-        ) from error
+        cause = f"{folder}: config.json or log.jsonl is damaged ({error!r})"
+        raise UserError(f"{cause}. Restore it, or move the run.") from error
 
 
 def read_runs(path: Path) -> list[Run]:
@@ -103,6 +114,70 @@ def read_runs(path: Path) -> list[Run]:
     if not configs:
         raise UserError(f"{path} holds no run. Name a folder that train.py or experiments.sweep wrote.")
     return [read_run(config.parent) for config in configs]
+
+
+def split_label(label: str) -> tuple[str, list[str]]:
+    """The method, and each setting as name=value."""
+    method, *settings = re.split(r" (?=[\w-]+=)", label)
+    return method, settings
+
+
+def text_of(label: str) -> list[str]:
+    """Losses compare only where this is the same."""
+    return [setting for setting in split_label(label)[1] if setting.startswith(("data=", "tokenizer="))]
+
+
+def _spelled(value: Any, short: bool = False) -> str:
+    if isinstance(value, list):
+        return ",".join(_spelled(each, short) for each in value)
+    if isinstance(value, float):
+        return f"{value:g}" if value % 1 else f"{value:.0f}"
+    text = Path(value).name if short and Path(str(value)).is_absolute() else str(value)
+    return text if text.isprintable() else ascii(text)
+
+
+def _settings(results: list[Result]) -> list[dict[str, Any]]:
+    """With the defaults of those that are newer than a run. A copy of a text or a tokenizer gets the first's name."""
+    defaults = {name: value for name, value in stored(train.read_settings([])).items() if name not in _NO_SETTINGS}
+    found = [defaults | json.loads(result.settings) for result in results]
+    first: dict[tuple[str, str], Any] = {}
+    for settings in found:
+        settings["data"] = first.setdefault(("data", settings["fingerprint"]), settings["data"])
+        settings["tokenizer"] = first.setdefault(("tokenizer", settings.pop("tokenizer_id")), settings["tokenizer"])
+    return found
+
+
+def _peers(name: str, result: Result, settings: dict[str, Any], with_size: bool) -> object:
+    """A setting shows where it differs among the runs for which this is equal. Some just follow the size and budget."""
+    if name == "fingerprint":  # of as much text as the run read
+        return result.tokens, str(settings["data"]), settings["tokenizer"], settings["init_from"]
+    follows = dict.fromkeys(_SHAPE, result.params) | {"lr": settings["preset"], "steps": settings["steps"]}
+    return None if with_size else follows.get(name)
+
+
+def labelled(results: list[Result], with_size: bool = False) -> list[Result]:
+    """Each method is followed by the settings in which the runs differ. Runs pool only if they then have one label.
+
+    Without `with_size`, the caller tells sizes and budgets apart itself.
+    """
+    known = [result for result in results if result.settings]
+    settings = dict(zip(known, _settings(known)))
+    names = list(dict.fromkeys(name for each in settings.values() for name in each))
+    for hidden in _HARMLESS, set():  # these show only if one seed was run twice, as by --vary backend
+        words: dict[Result, list[str]] = defaultdict(list)
+        for name in (name for name in names if name not in hidden):
+            spellings = defaultdict(set)  # in full and in short, among peers
+            for result, own in settings.items():
+                value = own.get(name)
+                spellings[_peers(name, result, own, with_size)].add((_spelled(value), _spelled(value, short=True)))
+            for result, own in settings.items():
+                full, short = map(set, zip(*spellings[_peers(name, result, own, with_size)]))
+                if len(full) > 1 and own.get(name) is not None:
+                    words[result].append(f"{name.replace('_', '-')}={_spelled(own[name], len(short) == len(full))}")
+        found = [result._replace(method=" ".join([result.method, *words[result]])) for result in results]
+        if len({result[:4] for result in found}) == len(set(results)):
+            break
+    return found
 
 
 def load_checkpoint(path: Path, args: argparse.Namespace) -> tuple[Llama, corpus.Corpus, RunConfig]:

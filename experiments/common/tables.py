@@ -8,7 +8,7 @@ from nanoquartet import cli
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Aligned Markdown, which reads well in a terminal and pastes into a page."""
-    lines = [[str(cell) for cell in row] for row in (header, *rows)]
+    lines = [[str(cell).replace("|", r"\|") for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines)]
     lines.insert(1, ["-" * width for width in widths])
     for line in lines:

@@ -133,7 +133,7 @@ def test_any_flag_varies_and_each_run_pairs_with_bf16_under_the_same_flags(sweep
     for lr in ("1e-3", "0.02"):
         config = read_run(Path(f"out/quartet-1x32-0.02x-seed0+lr={lr}+n-head=2")).config
         assert (config["lr"], config["n_head"]) == (float(lr), 2)
-        ours, base = rows[f"quartet lr={lr} n-head=2"], rows[f"bf16 lr={lr} n-head=2"]
+        ours, base = rows[f"quartet lr={float(lr)}"], rows[f"bf16 lr={float(lr)}"]
         assert float(ours[4]) == pytest.approx(float(ours[3]) - float(base[3]), abs=0.0015)
     sweep.main(["--report", "out/results.csv"])
     assert table(capsys).keys() == rows.keys()
