@@ -1,4 +1,4 @@
-"""Train a grid of methods, sizes, token budgets and seeds, and compare each method with BF16.
+"""Train a grid of methods, sizes, token budgets and seeds, and compare each method with BF16, or a --baseline.
 
     python -m experiments.sweep                                     # BF16 and Quartet, three seeds each
     python -m experiments.sweep --methods bf16 sr:bf16 bf16:sr luq-int4 my_layers:MyLinear --seeds 0
@@ -21,10 +21,10 @@ import filelock
 
 import quartet
 import train
-from experiments.common import comparison, tables
+from experiments.common import comparison
 from experiments.common.flags import positive, script_parser
 from experiments.common.results import read_results, write_results
-from experiments.common.runs import DIVERGED, METHODS, method_name, read_run, read_runs, split_recipe
+from experiments.common.runs import DIVERGED, METHODS, method_name, read_run, read_runs, split_label, split_recipe
 from model import PRESETS
 from nanoquartet import cli
 from nanoquartet.errors import UsageError, UserError
@@ -139,6 +139,8 @@ def main(argv: list[str] | None = None) -> None:
     add("--seeds", nargs="+", type=int, default=[0, 1, 2], help="(default: 0 1 2)")
     vary = "any other flag of train.py without its dashes, and its values. It may be repeated"
     add("--vary", nargs="+", action="append", default=[], metavar=("FLAG", "VALUE"), help=vary)
+    baseline = "the method to compare with, or a label such as 'quartet lr=0.003' (default: bf16)"
+    add("--baseline", type=method_name, metavar="METHOD", help=baseline)
     add("--out", type=Path, default=Path("runs/sweep"), help="for the runs and results.csv (default: runs/sweep)")
     add("--report", nargs="+", type=Path, metavar="PATH", help="train nothing: report on these folders or CSV files")
     args, extra = parser.parse_known_args(argv)
@@ -151,6 +153,8 @@ def main(argv: list[str] | None = None) -> None:
     if args.report:
         results = read_results(args.report)
     else:
+        if args.baseline and split_label(args.baseline)[0] not in map(method_name, args.methods):
+            parser.error(f"--baseline {args.baseline} is not among the --methods: add it there")
         plan = _plan(args, extra)
         args.out.mkdir(parents=True, exist_ok=True)
         for number, (folder, flags) in enumerate(plan.items(), 1):
@@ -163,8 +167,7 @@ def main(argv: list[str] | None = None) -> None:
         ended = [run.result for run in read_runs(args.out) if run.ended]  # other grids in this folder too
         write_results(ended, args.out / "results.csv")
         results = read_results(folder for folder in plan if (folder / "config.json").exists())
-    tables.print_table(comparison.HEADER, comparison.summarize(results))
-    comparison.draw(results, args.figure)
+    comparison.report(results, args.baseline, args.figure)
 
 
 if __name__ == "__main__":

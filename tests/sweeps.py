@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from experiments import sweep
+from experiments.common import figures
 from quartet import data
 from quartet.model import Config, Llama
 
@@ -37,6 +38,14 @@ def random_llama():
     for name, p in result.named_parameters():
         torch.nn.init.normal_(p, *((1, 0.5) if "norm" in name else (0, 0.1)))
     return result
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The pictures, in place of their files."""
+    pictures = []
+    monkeypatch.setattr(figures, "save", lambda picture, path: pictures.append(picture))
+    return pictures
 
 
 def table(capsys):

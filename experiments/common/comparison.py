@@ -2,6 +2,7 @@
 
 import math
 import statistics
+import textwrap
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,17 +12,15 @@ import numpy as np
 from scipy import stats
 
 from experiments.common import figures, tables
-from experiments.common.runs import Result
-from nanoquartet.errors import UserError
-
-HEADER = ["Method", "N", "D/N", "Runs", "Loss (mean ± s.d.)", "Above BF16", "95% interval", "Of Quartet's gap, closed"]
+from experiments.common.runs import Result, split_label, text_of
+from nanoquartet.errors import UsageError, UserError
 
 _Losses = dict[int, float]  # by seed
+_Cell = dict[str, _Losses]  # the runs of one size and budget, by label
 
 
-def _cells(results: list[Result]) -> dict[tuple[int, int], dict[str, _Losses]]:
-    """The losses of each method, by size and budget."""
-    cells: dict[tuple[int, int], dict[str, _Losses]] = defaultdict(lambda: defaultdict(dict))
+def _cells(results: list[Result]) -> dict[tuple[int, int], _Cell]:
+    cells: dict[tuple[int, int], _Cell] = defaultdict(lambda: defaultdict(dict))
     for method, params, tokens, seed, loss, _ in results:
         if seed in cells[params, tokens][method]:
             cause = f"two runs of {method} have {params:,} weights, {tokens:,} tokens and seed {seed}"
@@ -30,14 +29,27 @@ def _cells(results: list[Result]) -> dict[tuple[int, int], dict[str, _Losses]]:
     return cells
 
 
-def _twin(name: str, method: str) -> str:
-    """The method `name` under the flags of `method`: "bf16 lr=0.01" for "quartet lr=0.01"."""
-    return " ".join([name, *method.split()[1:]])
+def _twin(method: str, label: str) -> str:
+    """`method` under the settings of `label`: "bf16 lr=0.01" for "quartet lr=0.01"."""
+    return " ".join([method, *split_label(label)[1]])
 
 
-def _above_bf16(cell: dict[str, _Losses], method: str, bf16: str = "bf16") -> _Losses:
-    base = cell.get(_twin(bf16, method), {}) if method != _twin(bf16, method) else {}
-    gaps = {seed: loss - base[seed] for seed, loss in cell.get(method, {}).items() if seed in base}
+def _is_of(baseline: str, label: str) -> bool:
+    """A baseline is a method, and may name some of its settings too."""
+    (method, settings), (own_method, own_settings) = split_label(baseline), split_label(label)
+    return method == own_method and set(settings) <= set(own_settings)
+
+
+def _partner(cell: _Cell, label: str, baseline: str) -> str | None:
+    """Of the baseline's runs on the same text, those whose settings are nearest."""
+    others = [other for other in cell if _is_of(baseline, other) and text_of(other) == text_of(label)]
+    own = set(split_label(label)[1])
+    return None if label in others else min(others, key=lambda o: len(own ^ set(split_label(o)[1])), default=None)
+
+
+def _gaps(cell: _Cell, label: str, partner: str | None) -> _Losses:
+    base = cell.get(partner or "", {})
+    gaps = {seed: loss - base[seed] for seed, loss in cell.get(label, {}).items() if seed in base}
     return {seed: gap for seed, gap in gaps.items() if not math.isnan(gap)}
 
 
@@ -64,18 +76,28 @@ def share_closed(gaps: _Losses, quartets: _Losses) -> str:
     return "{:.0%} ({:.0%} to {:.0%})".format(*shares) if shares else ""
 
 
-class _Pairing(NamedTuple):
-    label: str
-    method: str
-    gaps: _Losses
+class _Row(NamedTuple):
+    name: str  # the label, and its partner's if that differs in more than the method
+    losses: list[float]
+    diverged: int
+    gaps: list[float]
+    closed: str
 
 
-def _pairings(cell: dict[str, _Losses]) -> Iterator[_Pairing]:
-    """Each method against BF16. The recipe plus helps BF16 too, so "plus" is also set against a BF16 that has it."""
-    for method in cell:
-        yield _Pairing(method, method, _above_bf16(cell, method))
-        if method == _twin("plus", method) and _twin("bf16-plus", method) in cell:
-            yield _Pairing(f"{method}, against bf16-plus", method, _above_bf16(cell, method, "bf16-plus"))
+def _rows(cell: _Cell, baseline: str) -> Iterator[_Row]:
+    """Each label against the baseline. The recipe plus helps BF16 too, so "plus" also meets a BF16 that has it."""
+    for label, by_seed in cell.items():
+        losses = [loss for loss in by_seed.values() if not math.isnan(loss)]
+        method, twin = split_label(label)[0], _twin(split_label(baseline)[0], label)
+        partners = [_partner(cell, label, baseline)]
+        if method == "plus" and baseline == "bf16" and _twin("bf16-plus", label) in cell:
+            partners.append(_twin("bf16-plus", label))
+        for partner in partners:
+            gaps = _gaps(cell, label, partner)
+            name = f"{label}, against {partner}" if gaps and partner != twin else label
+            quartets = _gaps(cell, _twin("quartet", label), partners[0]) if baseline == "bf16" else {}
+            closed = "" if method in ("quartet", "bf16-plus") else share_closed(gaps, quartets)
+            yield _Row(name, losses, len(by_seed) - len(losses), list(gaps.values()), closed)
 
 
 def _interval(gaps: list[float]) -> str:
@@ -85,62 +107,70 @@ def _interval(gaps: list[float]) -> str:
     return f"{mean - half:+.3f} to {mean + half:+.3f}"
 
 
-def summarize(results: list[Result]) -> list[list[str]]:
-    """A row under HEADER for each method, size and budget."""
+def summarize(results: list[Result], baseline: str = "bf16") -> list[list[str]]:
+    """A row for each label, size and budget."""
     rows = []
     for (params, tokens), cell in sorted(_cells(results).items()):
         size = tables.short(params), f"{tokens / params:.3g}"
-        for label, method, above in _pairings(cell):
-            losses = [loss for loss in cell[method].values() if not math.isnan(loss)]
-            diverged = len(cell[method]) - len(losses)
-            runs = f"{len(cell[method])} ({diverged} diverged)" if diverged else f"{len(losses)}"
-            gaps = list(above.values())
-            closed = ""
-            if method not in (_twin("quartet", method), _twin("bf16-plus", method)):
-                closed = share_closed(above, _above_bf16(cell, _twin("quartet", method)))
-            rows.append([label, *size, runs, tables.spread(losses), tables.spread(gaps, "+"), _interval(gaps), closed])
+        for name, losses, diverged, gaps, closed in _rows(cell, baseline):
+            runs = f"{len(losses) + diverged} ({diverged} diverged)" if diverged else f"{len(losses)}"
+            rows.append([name, *size, runs, tables.spread(losses), tables.spread(gaps, "+"), _interval(gaps), closed])
     return rows
 
 
-def _draw_seeds(panel: Any, cell: dict[str, _Losses]) -> None:
-    """Each seed's gap to BF16, or where some method has no BF16 run to pair with, each seed's loss."""
-    finite = {method: [loss for loss in cell[method].values() if not math.isnan(loss)] for method in cell}
-    gaps = {method: list(_above_bf16(cell, method).values()) for method in cell if method != "bf16"}
-    paired = bool(gaps) and all(len(gaps[method]) == len(finite[method]) for method in gaps)
-    values = gaps if paired else finite
-    methods = sorted(values, key=lambda method: statistics.fmean(values[method] or [math.inf]))
-    for row, method in enumerate(methods):
-        panel.plot(values[method], [row] * len(values[method]), "o", color="C0", alpha=0.45)
-        if paired and len(values[method]) > 1:
-            mean, half = statistics.fmean(values[method]), margin(values[method])
-            panel.errorbar(mean, row, xerr=half, fmt="|", color="black", markersize=12, linewidth=1, capsize=2)
-    if paired or finite.get("bf16"):
-        panel.axvline(0 if paired else statistics.fmean(finite["bf16"]), color="gray", linewidth=1)
-    names = [method if len(finite[method]) == len(cell[method]) else f"{method} (diverged)" for method in methods]
-    panel.set_yticks(range(len(methods)), names)
-    label = "validation loss above BF16's\n(each seed, and the mean's 95% interval)"
-    panel.set(xlabel=label if paired else "validation loss (a dot for each seed)", ylim=(len(methods) - 0.5, -0.5))
+def _size(params: int, tokens: int) -> str:
+    return f"{tables.short(params)} weights, {tables.short(tokens)} tokens"
 
 
-def draw(results: list[Result], path: Path) -> None:
-    """The size and budget with the most runs, and if there are other budgets, the gap against them (Figure 2c)."""
-    cells = _cells(results)
-    params, tokens = statistics.mode((result.params, result.tokens) for result in results)
-    curves: dict[str, dict[float, float]] = defaultdict(dict)  # each method's mean gap, by tokens per weight
-    for (size, budget), cell in sorted(cells.items()):
-        for method in cell:
-            if size == params and (gaps := _above_bf16(cell, method)):
-                curves[method][budget / size] = statistics.fmean(gaps.values())
-    curves = {method: curve for method, curve in curves.items() if len(curve) > 1}
+def _draw_seeds(panels: list[Any], rows: dict[str, _Row], above: str) -> None:
+    """Each seed's loss, and in the second panel if any run is paired, its gap."""
+    names = sorted(rows, key=lambda name: statistics.fmean(rows[name].losses or [math.inf]))
+    for y, name in enumerate(names):
+        gaps = rows[name].gaps
+        for panel, values in zip(panels, (rows[name].losses, gaps)):
+            panel.plot(values, [y] * len(values), "o", color="C0", alpha=0.45, markersize=8)
+            panel.locator_params("x", nbins=5)
+        if len(gaps) > 1:
+            panels[1].errorbar(statistics.fmean(gaps), y, xerr=margin(gaps), fmt="k|", markersize=14, capsize=3)
+    ticks = [textwrap.fill(name + " (diverged)" * bool(rows[name].diverged), 40) for name in names]
+    panels[0].set_yticks(range(len(names)), ticks)
+    panels[0].set(xlabel="validation loss\n(a dot for each seed)", ylim=(len(names) - 0.5, -0.5))
+    for panel in panels[1:]:
+        panel.axvline(0, color="gray", linewidth=1)
+        panel.set(xlabel=f"loss {above}\n(with the mean's 95% interval)", yticks=[], ylim=panels[0].get_ylim())
 
-    picture, panels = figures.figure(2 if curves else 1, height=max(3, 1 + 0.22 * len(cells[params, tokens])))
-    _draw_seeds(panels[0], cells[params, tokens])
-    panels[0].set(title=f"{tables.short(params)} weights, {tables.short(tokens)} tokens")
+
+def _draw(results: list[Result], baseline: str, path: Path) -> None:
+    """Each label once, at the commonest size and budget if it has that. Then the gap against the budget (Figure 2c)."""
+    common = statistics.mode((result.params, result.tokens) for result in results)
+    rows: dict[str, _Row] = {}
+    curves: dict[str, dict[float, float]] = defaultdict(dict)  # each label's mean gap, by tokens per weight
+    for (params, tokens), cell in sorted(_cells(results).items(), key=lambda item: item[0] != common):
+        for row in _rows(cell, baseline):
+            if row.name not in [drawn.name for drawn in rows.values()]:
+                rows[row.name if (params, tokens) == common else f"{row.name} ({_size(params, tokens)})"] = row
+            if params == common[0] and row.gaps:
+                curves[row.name][tokens / params] = statistics.fmean(row.gaps)
+    curves = {name: curve for name, curve in curves.items() if len(curve) > 1}
+
+    columns, above = 1 + any(row.gaps for row in rows.values()), f"above {baseline}"
+    picture, panels = figures.slide(columns + bool(curves), lines=sum(1 + len(name) // 35 for name in rows))
+    panels[0].set_title(_size(*common))
+    _draw_seeds(panels[:columns], rows, above)
     if curves:
-        for method, curve in curves.items():
-            panels[1].plot(list(curve), list(curve.values()), "o-", label=method)
-        panels[1].axhline(0, color="gray", linewidth=1)
-        figures.log_axis(panels[1].xaxis)
-        panels[1].set(title=f"{tables.short(params)} weights", xlabel="tokens per weight", ylabel="loss above BF16")
-        panels[1].legend()
+        for name, curve in curves.items():
+            panels[-1].plot(*zip(*sorted(curve.items())), "o-", label=f" {name}")  # a legend drops "_name"
+        panels[-1].axhline(0, color="gray", linewidth=1)
+        figures.log_axis(panels[-1].xaxis)
+        panels[-1].set(title=f"{tables.short(common[0])} weights", xlabel="tokens per weight", ylabel=f"loss {above}")
+        panels[-1].legend()
     figures.save(picture, path)
+
+
+def report(results: list[Result], baseline: str | None, figure: Path) -> None:
+    labels = dict.fromkeys(result.method for result in results)
+    if baseline and not any(_is_of(baseline, label) for label in labels):
+        raise UsageError(f"--baseline {baseline} matches no run: name one of {', '.join(labels)}")
+    header = ["Method", "N", "D/N", "Runs", "Loss (mean ± s.d.)", f"Above {baseline or 'BF16'}", "95% interval"]
+    tables.print_table([*header, "Of Quartet's gap, closed"], summarize(results, baseline or "bf16"))
+    _draw(results, baseline or "bf16", figure)

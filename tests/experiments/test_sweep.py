@@ -85,6 +85,7 @@ def test_every_named_method_trains(sweep_flags, capsys):
         ("--vary lr", "and then its values"),
         ("--vary lr 1e-3 fast", "'fast' is not a number"),
         ("--vary seed 1 2", "sets --seed itself"),
+        ("--baseline sr:sr", "not among the --methods"),
     ],
 )
 def test_sweep_refuses_before_it_trains(swept, sweep_flags, extra, message, capsys, monkeypatch):
@@ -137,6 +138,30 @@ def test_any_flag_varies_and_each_run_pairs_with_bf16_under_the_same_flags(sweep
         assert float(ours[4]) == pytest.approx(float(ours[3]) - float(base[3]), abs=0.0015)
     sweep.main(["--report", "out/results.csv"])
     assert table(capsys).keys() == rows.keys()
+
+
+def test_any_method_or_label_is_a_baseline(capsys):
+    losses = {"bf16 lr=1": 1.0, "quartet lr=1": 1.5, "bf16 lr=2": 2.0, "quartet lr=2": 2.25}
+    Path("r.csv").write_text(HEADER + "".join(f"{label},10,250,0,{loss}\n" for label, loss in losses.items()))
+
+    def gaps(baseline):
+        sweep.main(["--report", "r.csv", "--baseline", baseline, "--figure=sweep.svg"])
+        return {label: row[4] for label, row in table(capsys).items() if row[4].strip("-")}
+
+    assert gaps("quest:rtn") == {"Method": "Above quartet", "bf16 lr=1": "-0.500", "bf16 lr=2": "-0.250"}
+    assert gaps("quartet lr=1")["quartet lr=2, against quartet lr=1"] == "+0.750"
+    with pytest.raises(SystemExit):
+        gaps("sr:sr")
+    assert "name one of bf16 lr=1, quartet lr=1" in capsys.readouterr().err
+
+
+def test_the_picture_fills_a_slide_and_has_an_interval_for_each_varied_pair(drawn):
+    budgets = {"bf16 lr=1": 250, "quartet lr=1": 250, "bf16 lr=2": 256, "quartet lr=2": 256}  # steps are rounded up
+    results = [Result(name, 10, budgets[name], seed, len(name) * (1 + seed)) for name in budgets for seed in range(3)]
+    comparison.report(results, None, None)
+    losses, gaps = drawn[0].axes
+    assert len(losses.get_yticklabels()) == 4 and len(gaps.containers) == 2
+    assert drawn[0].get_size_inches().tolist() == [16, 9]
 
 
 def test_plot_draws_runs_and_folders_of_runs(swept, tmp_path, capsys):
