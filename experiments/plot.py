@@ -3,9 +3,12 @@
     python -m experiments.plot runs/tiny-1 runs/tiny-2
     python -m experiments.plot runs/sweep               # every run in a folder
 
-Lines are training loss, smoothed, and dots are validation loss. Runs that differ only in their seed share a colour.
+Lines are training loss, smoothed, and dots are validation loss. Runs that differ only in their seed are drawn as their
+mean, in a band from the lowest to the highest.
 """
 
+import itertools
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +16,7 @@ import numpy as np
 
 from experiments.common import figures, tables
 from experiments.common.flags import script_parser
-from experiments.common.runs import DIVERGED, labelled, read_runs
+from experiments.common.runs import DIVERGED, Run, labelled, read_runs
 from nanoquartet import cli
 from nanoquartet.errors import UserError
 
@@ -27,6 +30,23 @@ def smooth(values: list[float], share: float) -> np.ndarray:
     return (sums[end] - sums[first]) / (end - first)
 
 
+def _by_seed(curves: list[Any]) -> np.ndarray:
+    """[seeds, steps], masked where a run has no value."""
+    return np.ma.masked_invalid(list(itertools.zip_longest(*curves, fillvalue=np.nan))).T
+
+
+def _draw(panels: list[Any], number: int, label: str, runs: list[Run], share: float) -> None:
+    losses = _by_seed([smooth([row["loss"] for row in run.log], share) for run in runs])
+    validation = _by_seed([[row.get("val_loss", np.nan) for row in run.log] for run in runs])
+    steps, colour = losses.shape[1], f"C{number}"
+    tokens = np.arange(1, steps + 1) * runs[0].config["batch_size"] * runs[0].config["seq_len"]
+    for panel, first in zip(panels, (0, steps // 2)):
+        x, y = tokens[first:], losses[:, first:]
+        panel.plot(x, y.mean(0), ["-", "--", ":", "-."][number // 10 % 4], color=colour, label=label)
+        panel.fill_between(x, y.min(0), y.max(0), color=colour, alpha=0.12, linewidth=0)
+        panel.plot(x, validation[:, first:].mean(0), "o", color=colour, markersize=8)
+
+
 @cli.command()
 def main(argv: list[str] | None = None) -> None:
     parser = script_parser(__doc__, "loss")
@@ -37,30 +57,24 @@ def main(argv: list[str] | None = None) -> None:
     if not runs:
         raise UserError("none of these runs has logged a step yet. Try again in a moment.")
 
-    picture, panels = figures.figure(2)
-    lines: dict[str, Any] = {}  # the first line of each label
+    seeds: dict[str, list[Run]] = {}  # by label
     rows = []
     for run, (label, *_) in zip(runs, labelled([run.result for run in runs], with_size=True)):
-        number = [*lines, label].index(label)
-        style = {"color": f"C{number}", "linestyle": ["-", "--", ":", "-."][number // 10 % 4], "linewidth": 1}
-        tokens = np.array([row["step"] * run.config["batch_size"] * run.config["seq_len"] for row in run.log])
+        seeds.setdefault(label, []).append(run)
         loss = smooth([row["loss"] for row in run.log], args.smooth)
-        validation = np.array([row.get("val_loss", np.nan) for row in run.log])
-        for panel, part in zip(panels, (slice(None), slice(len(loss) // 2, None))):
-            lines.setdefault(label, panel.plot(tokens[part], loss[part], **style)[0])
-            panel.plot(tokens[part], validation[part], "o", color=style["color"], markersize=3.5)
         last = next((f"{row['val_loss']:.3f}" for row in reversed(run.log) if "val_loss" in row), "")
         steps = f"{len(run.log)} of {run.config['steps']}" + " (diverged)" * (run.folder / DIVERGED).exists()
         rows.append([run.folder, label, steps, f"{loss[-1]:.3f}", last])
     tables.print_table(["Run", "Method", "Steps", "Training loss", "Last validation loss"], rows)
+
+    picture, panels = figures.slide(2, lines=len(seeds))
+    for number, (label, group) in enumerate(seeds.items()):
+        _draw(panels, number, textwrap.fill(f" {label}", 50), group, args.smooth)  # a legend drops "_label"
     for panel, title in zip(panels, ("Training loss (dots: validation)", "The second half")):
         panel.set(title=title, xlabel="tokens", ylabel="nats per token")
         panel.xaxis.set_major_formatter(tables.short)
-    if len(lines) <= 6:
-        panels[0].legend(lines.values(), lines)
-    else:  # below the panels, which keep their size
-        picture.set_figheight(picture.get_figheight() + 0.1 * len(lines))
-        picture.legend(lines.values(), lines, loc="outside lower center", ncols=2)
+    columns = 2 if max(map(len, seeds)) > 20 else 4
+    picture.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=columns)
     figures.save(picture, args.figure)
 
 

@@ -171,6 +171,19 @@ def test_plot_draws_runs_and_folders_of_runs(swept, tmp_path, capsys):
     assert (tmp_path / "runs/figures/loss.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_plot_draws_a_label_as_the_mean_of_its_seeds_in_a_band(swept, drawn):
+    shutil.copytree(swept, "out")
+    logs = sorted(Path("out").glob("bf16-*/log.jsonl"))
+    logs[1].write_text("".join(logs[1].read_text().splitlines(keepends=True)[:4]))  # still running
+    first, second = (np.array([row["loss"] for row in read_run(log.parent).log]) for log in logs)
+    plot.main(["out", "--smooth=0"])
+    lines, labels = drawn[0].axes[0].get_legend_handles_labels()
+    assert [label.strip() for label in labels] == ["bf16", "quartet"]
+    assert lines[0].get_xydata()[:, 1] == pytest.approx([*(first[:4] + second) / 2, *first[4:]])
+    band = drawn[0].axes[0].collections[0].get_paths()[0].vertices
+    assert sorted({y for x, y in band if x == 64}) == pytest.approx(sorted([first[0], second[0]]))
+
+
 def test_smoothing_removes_noise_without_lag():
     line = np.linspace(5, 1, 1000)
     assert plot.smooth(list(line), 0.05)[:970] == pytest.approx(line[:970])
