@@ -13,6 +13,7 @@ after a stop. Several sweeps may share one --out, say one for each GPU: each tak
 
 import argparse
 import itertools
+import math
 import os
 import re
 from pathlib import Path
@@ -86,11 +87,7 @@ def _folder_name(method: str, size: str, ratio: float, seed: int, variant: dict[
     return "+".join(re.sub(r"[^\w.=-]", "_", part) for part in parts)
 
 
-def _check_same(folder: Path, flags: list[str]) -> None:
-    """The flags must be valid, and those of the run in the folder, if there is one."""
-    wanted = stored(train.read_settings(flags))
-    if not (folder / "config.json").exists():
-        return
+def _check_same(folder: Path, wanted: Flags) -> None:
     recipe = recipe_defaults(train.Settings)
     saved: Flags = {**recipe, **read_run(folder).config}
     names = [*recipe, "data", "column", "encoding"]
@@ -103,16 +100,22 @@ def _check_same(folder: Path, flags: list[str]) -> None:
 
 def _plan(args: argparse.Namespace, extra: list[str]) -> dict[Path, list[str]]:
     """Each run's folder and flags, seed by seed, so that a sweep cut short has every method. All are checked now."""
-    plan = {}
+    plan, settings = {}, {}
     grid = itertools.product(args.seeds, args.sizes, args.ratios, _variants(args.vary), args.methods)
     for seed, size, ratio, variant, method in grid:
         folder = args.out / _folder_name(method, size, ratio, seed, variant)
         flags = [*_method_flags(method), *_size_flags(size), f"--seed={seed}"]
         if "steps" not in variant:
             flags.append(f"--tokens-per-param={ratio}")
-        flags += ["--sample-tokens=0", "--val-batches=256", f"--val-every={10**9}", *extra, *_variant_flags(variant)]
-        _check_same(folder, flags)
-        plan[folder] = [*flags, f"--out={folder}"]
+        flags += ["--sample-tokens=0", f"--val-every={10**9}", *extra, *_variant_flags(variant)]
+        plan[folder], settings[folder] = [*flags, f"--out={folder}"], train.read_settings(flags)
+    whole = math.lcm(*(each.batch_size for each in settings.values()))  # so many sequences fill any run's batches
+    for folder, own in settings.items():
+        if (folder / "config.json").exists():  # it keeps the validation text that it began with
+            _check_same(folder, stored(own))
+        else:  # the same text at every batch size: 256 batches of the preset's
+            sequences = 256 * train.preset_defaults(own.preset if own.preset in PRESETS else "tiny")["batch_size"]
+            plan[folder].insert(0, f"--val-batches={math.ceil(sequences / whole) * whole // own.batch_size}")
     return plan
 
 

@@ -140,6 +140,24 @@ def test_any_flag_varies_and_each_run_pairs_with_bf16_under_the_same_flags(sweep
     assert table(capsys).keys() == rows.keys()
 
 
+@pytest.mark.parametrize(
+    "flags, sequences",
+    [("", 2048), ("--vary batch-size 2 8 32", 2048), ("--vary batch-size 8 12", 2064), ("--val-batches 3", 24)]
+    + [("--sizes 30M", 256 * 512)],
+)
+def test_every_batch_size_validates_on_the_same_text(swept, flags, sequences, monkeypatch):
+    asked = []
+
+    def note(argv):
+        asked.append(train.read_settings(argv))
+        shutil.copytree(swept / "bf16-1x32-0.02x-seed0", asked[-1].out)
+
+    monkeypatch.setattr(train, "main", note)
+    monkeypatch.setattr(comparison, "report", lambda *_: None)
+    sweep.main(["--seeds=0", *flags.split()])
+    assert {each.val_batches * each.batch_size for each in asked} == {sequences}
+
+
 def test_any_method_or_label_is_a_baseline(capsys):
     losses = {"bf16 lr=1": 1.0, "quartet lr=1": 1.5, "bf16 lr=2": 2.0, "quartet lr=2": 2.25}
     Path("r.csv").write_text(HEADER + "".join(f"{label},10,250,0,{loss}\n" for label, loss in losses.items()))
