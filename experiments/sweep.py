@@ -34,6 +34,7 @@ from nanoquartet.training.settings import recipe_defaults, stored
 
 _GRID_FLAGS = ["--fwd", "--bwd", "--linear", "--recipe", "--tokens-per-param", "--seed", "--resume", "--stop-after"]
 _OWN_FLAGS = [*_GRID_FLAGS, "--preset", "--n-layer", "--n-embd", "--steps"]  # --vary may override these four
+_GO_ON = "to go on with all of its runs, give the same command again, with no --resume"
 
 
 def _method_flags(method: str) -> list[str]:
@@ -126,6 +127,8 @@ def _train(folder: Path, flags: list[str]) -> None:
     try:
         train.main(flags + ["--resume"] * started)
     except SystemExit as stop:
+        if stop.code in (130, 143):  # Ctrl-C or SIGTERM. train.py has said how to go on with this run alone
+            print(f"the sweep has stopped: {_GO_ON}")
         if stop.code != 3:
             raise
         (folder / DIVERGED).touch()
@@ -148,8 +151,10 @@ def main(argv: list[str] | None = None) -> None:
     add("--report", nargs="+", type=Path, metavar="PATH", help="train nothing: report on these folders or CSV files")
     args, extra = parser.parse_known_args(argv)
     for flag in (word.partition("=")[0] for word in extra if word.startswith("--")):
-        if any(own.startswith(flag) for own in _OWN_FLAGS):  # train.py takes abbreviations
-            parser.error(f"the sweep sets {flag} itself: use --methods, --sizes, --ratios and --seeds")
+        if own := next((own for own in _OWN_FLAGS if own.startswith(flag)), None):  # train.py takes abbreviations
+            vary = "" if own in _GRID_FLAGS else f", or --vary {own[2:]} and its values"
+            remedy = _GO_ON if own == "--resume" else f"use --methods, --sizes, --ratios and --seeds{vary}"
+            parser.error(f"the sweep sets {flag} itself: {remedy}")
     if args.report and extra:
         parser.error(f"--report trains nothing: leave out {' '.join(extra)}")
 

@@ -4,6 +4,7 @@ import json
 import math
 import re
 import shutil
+import signal
 from pathlib import Path
 
 import filelock
@@ -45,6 +46,16 @@ def test_sweep_skips_finished_runs_and_resumes_the_others(swept, sweep_flags, tm
     assert (tmp_path / "out" / "results.csv").read_text() == (swept / "results.csv").read_text()
 
 
+def test_after_ctrl_c_the_last_line_says_how_to_go_on(swept, sweep_flags, capsys, monkeypatch):
+    argv, real = [*sweep_flags, "--seeds=0", "--methods=bf16", "--out=out"], train.learning_rate
+    with monkeypatch.context() as patch, pytest.raises(SystemExit, match="130"):
+        patch.setattr(train, "learning_rate", lambda *args: signal.raise_signal(signal.SIGINT) or real(*args))
+        sweep.main(argv)
+    assert "give the same command again" in capsys.readouterr().out.splitlines()[-1]
+    sweep.main(argv)
+    assert read_results([Path("out")]) == read_results([swept / "bf16-1x32-0.02x-seed0"])
+
+
 def test_sweep_leaves_a_run_that_another_sweep_has(swept, sweep_flags, tmp_path):
     shutil.copytree(swept, "out")
     with filelock.FileLock("out/.bf16-1x32-0.02x-seed2.lock"):
@@ -78,6 +89,8 @@ def test_every_named_method_trains(sweep_flags, capsys):
         ("--methods bf16 nowhere:Layer", "No module named"),
         ("--sizes 2x50", "unknown size"),
         ("--steps 5", "sets --steps itself"),
+        ("--steps 5", "or --vary steps"),
+        ("--resume", "give the same command again"),
         ("--seed=5", "sets --seed itself"),
         ("--recipe plus", "sets --recipe itself"),
         ("--frobnicate", "unrecognized"),
