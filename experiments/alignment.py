@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 import data
 import quartet
@@ -21,16 +21,23 @@ from model import Llama
 from nanoquartet import cli
 
 
+def inputs_of(kind: type[nn.Module], model: Llama, tokens: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+    """What each of the blocks' modules of this kind gets, by its name and in the order of the pass. And the logits."""
+    names = {module: name for name, module in model.blocks.named_modules(prefix="blocks") if isinstance(module, kind)}
+    seen: dict[str, Tensor] = {}
+    hooks = [module.register_forward_pre_hook(lambda m, args: seen.update({names[m]: args[0]})) for module in names]
+    logits = model(tokens)
+    for hook in hooks:
+        hook.remove()
+    return seen, logits
+
+
 def stream_gradients(model: Llama, windows: Tensor, fwd: str, bwd: str) -> Tensor:
     """[2 · layers, tokens, width], from the top of the model down."""
     quartet.convert(model.blocks, fwd=fwd, bwd=bwd)
-    streams: list[Tensor] = []
-    norms = [module for module in model.blocks.modules() if isinstance(module, torch.nn.RMSNorm)]
-    hooks = [norm.register_forward_pre_hook(lambda _, inputs: streams.append(inputs[0])) for norm in norms]
-    loss = F.cross_entropy(model(windows[:, :-1]).flatten(0, 1), windows[:, 1:].flatten(), reduction="sum")
-    for hook in hooks:
-        hook.remove()
-    return torch.stack(torch.autograd.grad(loss, streams[::-1])).flatten(1, 2)
+    streams, logits = inputs_of(nn.RMSNorm, model, windows[:, :-1])
+    loss = F.cross_entropy(logits.flatten(0, 1), windows[:, 1:].flatten(), reduction="sum")
+    return torch.stack(torch.autograd.grad(loss, list(streams.values())[::-1])).flatten(1, 2)
 
 
 def compare(estimate: Tensor, exact: Tensor) -> Tensor:

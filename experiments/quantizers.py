@@ -1,23 +1,33 @@
-"""Each quantizer's error and bias on Gaussian data (Table 2).
+"""Each quantizer's error and bias on Gaussian data (Table 2), or its error in each layer of your model.
 
     python -m experiments.quantizers
+    python -m experiments.quantizers --ckpt runs/tiny-1
 
 MSE is relative to the data's variance. Misalignment is 1 - E[1/S], where 1/S = <h, Q(h)> / <h, h> for a rotated group
 h: the fraction by which quantizing shrinks a group along its own direction. Scales are powers of two, so both depend
 on where the data's σ falls in its octave. The table averages over the octave, and the plot shows it.
+
+With --ckpt, each layer gets the inputs that it has on the run's validation text. Its error is |Q(x) Q(w)ᵀ - x wᵀ|² over
+|x wᵀ|², and the share that is clipped is of the rotated inputs.
 """
 
+import argparse
+from pathlib import Path
+
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 import quartet
+from experiments.alignment import inputs_of
 from experiments.common import figures, tables
-from experiments.common.flags import SEED, script_parser
-from nanoquartet import cli
+from experiments.common.flags import add_checkpoint_flags, script_parser
+from experiments.common.runs import load_checkpoint
+from nanoquartet import cli, corpus
 
 # Table 2's MSE and misalignment. Its one QuEST row stands beside both of our rules for the scale.
 PAPER = {"sr": (2.77e-2, 0), "rtn": (1.37e-2, 9.3e-3), "quest": (1.32e-2, 1.3e-2), "quest-rms": (1.32e-2, 1.3e-2)}
 _BINS = 16
+_TOKENS = 4096  # of a run's text, in one pass
 
 
 def measure(method: str, groups: int, seed: int = 0) -> tuple[Tensor, Tensor, Tensor]:
@@ -31,16 +41,7 @@ def measure(method: str, groups: int, seed: int = 0) -> tuple[Tensor, Tensor, Te
     return error, 1 - (estimate * h).sum(-1) / h.square().sum(-1), 1 - q.unclipped().float().mean(-1)
 
 
-@cli.command()
-def main(argv: list[str] | None = None) -> None:
-    parser = script_parser(__doc__, "quantizers")
-    known = [name for name, quantizer in quartet.QUANTIZERS.items() if quantizer]
-    add = parser.add_argument
-    add("--methods", nargs="+", choices=known, default=known, help="(default: all of quartet.QUANTIZERS)")
-    add("--groups", type=cli.number(int, 1024), default=65536, help="of 32 numbers (default: 65536)")
-    add("--seed", type=SEED, default=0, help="(default: 0)")
-    args = parser.parse_args(argv)
-
+def _on_gaussians(args: argparse.Namespace) -> None:
     picture, panels = figures.figure(2)
     sigma = 2 ** ((torch.arange(_BINS) + 0.5) / _BINS)
     rows = []
@@ -56,6 +57,50 @@ def main(argv: list[str] | None = None) -> None:
         panel.set(title=title, xlabel="σ of the data")
     picture.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
     figures.save(picture, args.figure)
+
+
+def measure_layer(x: Tensor, w: Tensor, method: str) -> tuple[float, float]:
+    """The output's relative squared error, and the share of the inputs that is clipped."""
+    x_q, exact = quartet.quantize(x, method), x @ w.T
+    error = quartet.matmul(x_q, quartet.quantize(w, method)) - exact
+    return float(error.square().sum() / exact.square().sum()), float(1 - x_q.unclipped().float().mean())
+
+
+@torch.no_grad()
+def _on_a_run(args: argparse.Namespace) -> None:
+    model, text, config = load_checkpoint(args.ckpt, args)
+    windows = corpus.windows(text.val, config["seq_len"], 0, max(1, _TOKENS // config["seq_len"]), seed=0)
+    inputs, _ = inputs_of(nn.Linear, model, windows[:, :-1].to(model.head.weight.device))
+    picture, panels = figures.slide(2, lines=len(inputs))
+    columns = {}
+    for method in args.methods:
+        scores = [measure_layer(x, model.get_parameter(f"{name}.weight"), method) for name, x in inputs.items()]
+        for panel, title, shares in zip(panels, ("error", "clipped"), zip(*scores)):
+            columns[f"{method} {title}"] = [f"{share:.1%}" for share in shares]
+            panel.plot([100 * share for share in shares], list(inputs), "o-", markersize=9, label=method)
+    tables.print_table(["Layer", *columns], zip(inputs, *columns.values()))
+    panels[0].set(xlabel="squared error of the output, %", ylim=(len(inputs) - 0.5, -0.5))
+    panels[1].set(xlabel="inputs clipped, %", ylim=panels[0].get_ylim(), yticks=[])
+    picture.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    figures.save(picture, args.figure)
+
+
+@cli.command()
+def main(argv: list[str] | None = None) -> None:
+    parser = script_parser(__doc__, "quantizers")
+    known = [name for name, quantizer in quartet.QUANTIZERS.items() if quantizer]
+    add = parser.add_argument
+    add("--methods", nargs="+", choices=known, default=known, help="(default: all of quartet.QUANTIZERS)")
+    add("--groups", type=cli.number(int, 1024), default=65536, help="of 32 numbers (default: 65536)")
+    add("--ckpt", type=Path, help="a run's folder: measure its layers, in place of Gaussian data")
+    add_checkpoint_flags(parser)
+    args = parser.parse_args(argv)
+    if args.data and not args.ckpt:
+        parser.error("--data is text for a model: name its run with --ckpt")
+    if args.ckpt:
+        _on_a_run(args)
+    else:
+        _on_gaussians(args)
 
 
 if __name__ == "__main__":

@@ -131,7 +131,7 @@ def _draw_seeds(panels: list[Any], rows: dict[str, _Row], above: str) -> None:
             panel.plot(values, [y] * len(values), "o", color="C0", alpha=0.45, markersize=8)
             panel.locator_params("x", nbins=5)
         if len(gaps) > 1:
-            panels[1].errorbar(statistics.fmean(gaps), y, xerr=margin(gaps), fmt="k|", markersize=14, capsize=3)
+            panels[1].errorbar(statistics.fmean(gaps), y, xerr=margin(gaps), fmt="k|", markersize=14, lw=1.5)
     ticks = [textwrap.fill(name + " (diverged)" * bool(rows[name].diverged), 40) for name in names]
     panels[0].set_yticks(range(len(names)), ticks)
     panels[0].set(xlabel="validation loss\n(a dot for each seed)", ylim=(len(names) - 0.5, -0.5))

@@ -14,7 +14,7 @@ from nanoquartet.errors import UserError
 
 def figure(columns: int = 1, width: float = 4.6, height: float = 3.4, font: int = 9) -> tuple[Figure, list[Any]]:
     """A figure and its row of panels, each of this size in inches. It needs no display."""
-    style: Any = {"font.size": font, "axes.titlesize": font + 1}
+    style: Any = {"font.size": font, "axes.titlesize": font + 1, "lines.linewidth": font / 6}
     style |= {"axes.grid": True, "grid.alpha": 0.25, "axes.axisbelow": True}
     style |= {"axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False}
     style |= {"text.parse_math": False}  # a "$" in a folder's name is no formula

@@ -7,7 +7,6 @@ from pathlib import Path
 from nanoquartet import cli
 
 COUNT = cli.number(int, 1)
-SEED = cli.number(int, 0)
 
 
 def positive(text: str) -> float:
@@ -28,4 +27,4 @@ def script_parser(doc: str | None, figure: str | None = None) -> argparse.Argume
 def add_checkpoint_flags(flags: argparse.ArgumentParser) -> None:
     flags.add_argument("--data", nargs="+", help="the text, if it is not the run's own or has moved")
     flags.add_argument("--device", help=cli.DEVICE_HELP)
-    flags.add_argument("--seed", type=SEED, default=0, help="of the random signs (default: 0)")
+    flags.add_argument("--seed", type=cli.number(int, 0), default=0, help="of all that is random (default: 0)")

@@ -24,6 +24,33 @@ def test_a_users_quantizer_joins_the_table(monkeypatch, capsys):
     assert float(mse) == pytest.approx(0.25, rel=0.02) and misalignment.startswith("5.00e-01")
 
 
+def test_a_layers_error_and_clipped_share_are_those_of_its_quantized_product():
+    x, w = torch.randn(4, 64, 96), torch.randn(40, 96)
+    exact, rounded = x @ w.T, quartet.linear(x, w, "quest", backend="reference")
+    error, clipped = quantizers.measure_layer(x, w, "quest")
+    assert error == pytest.approx(float((rounded - exact).norm() / exact.norm()) ** 2, rel=0.01)
+    assert clipped == pytest.approx(
+        float(1 - quartet.QUANTIZERS["quest"](quartet.rotate(x))[2].float().mean()), rel=0.01
+    )
+
+
+def test_every_layer_of_a_run_is_measured_by_every_quantizer(swept, monkeypatch, capsys, drawn):
+    monkeypatch.setitem(quartet.QUANTIZERS, "halve", lambda h: (h, torch.tensor(0.5), h.isnan()))
+    quantizers.main([f"--ckpt={swept / 'bf16-1x32-0.02x-seed0'}", "--methods", "halve", "rtn", "--device=cpu"])
+    rows = table(capsys)
+    for layer in "attn.qkv", "attn.out", "mlp.gate_up", "mlp.down":
+        error, clipped, rtn_error, rtn_clipped = (float(cell[:-1]) for cell in rows[f"blocks.0.{layer}"])
+        assert error == pytest.approx(100 * (3 / 4) ** 2, abs=0.1) and clipped == 100
+        assert 0 < rtn_error < 10 and rtn_clipped == 0
+    assert [len(panel.lines) for panel in drawn[0].axes] == [2, 2]
+
+
+def test_inputs_far_from_a_mean_of_zero_suffer_under_both_quest_rules():
+    pixels, w = torch.rand(1024, 256), torch.randn(256, 256)
+    errors = [quantizers.measure_layer(pixels, w, method)[0] for method in ("quest", "quest-rms", "rtn")]
+    assert errors[0] > errors[1] > 3 * errors[2]
+
+
 def test_compare_separates_direction_from_length():
     exact = torch.tensor([[[2.0, 0]], [[2.0, 0]]])
     estimate = torch.tensor([[[1.0, 0]], [[2.0, 2]]])
