@@ -5,6 +5,7 @@ import json
 import math
 import re
 from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -37,27 +38,21 @@ METHODS = {
 
 
 def method_name(method: str) -> str:
+    """Its shortest name. Under --recipe plus, "quartet" is called "plus", and any other method gets "-plus"."""
     layers, recipe = split_recipe(method)
     short = next((name for name, long in METHODS.items() if long == layers), layers)
-    return with_recipe(short, recipe)
-
-
-def with_recipe(method: str, recipe: str) -> str:
-    """Under --recipe plus, "quartet" is called "plus", and any other method gets "-plus"."""
     if recipe == "paper":
-        return method
-    return "plus" if method == "quartet" else f"{method}-plus"
+        return short
+    return "plus" if short == "quartet" else f"{short}-plus"
 
 
 def split_recipe(method: str) -> tuple[str, str]:
-    """The inverse of with_recipe."""
     if method == "plus":
         return "quartet", "plus"
     return method.removesuffix("-plus"), "plus" if method.endswith("-plus") else "paper"
 
 
 DIVERGED = "diverged"  # the sweep leaves an empty file of this name in such a run's folder
-
 
 # Every key of config.json is a setting, but for these: the method and the seed, and what follows from other keys.
 _NO_SETTINGS = {"fwd", "bwd", "linear", "recipe", "seed", "version", "id", "block_weights", "vocab_size", "marks"}
@@ -91,8 +86,8 @@ def read_run(folder: Path) -> Run:
         config = json.loads((folder / "config.json").read_bytes())
         run_folder.check_version(folder, config["version"])
         log = run_folder.read_log(folder)
-        method = method_name(config["linear"] or f"{config['fwd']}:{config['bwd']}")
-        method = with_recipe(method, config.get("recipe", "paper"))
+        layers = config["linear"] or f"{config['fwd']}:{config['bwd']}"
+        method = method_name(layers + "-plus" * (config.get("recipe") == "plus"))
         if "val_windows" not in config:
             config["val_windows"] = config["val_batches"] * config["batch_size"]
         settings = {name: value for name, value in config.items() if name not in _NO_SETTINGS}
@@ -131,17 +126,17 @@ def _spelled(value: Any, short: bool = False) -> str:
     if isinstance(value, list):
         return ",".join(_spelled(each, short) for each in value)
     if isinstance(value, float):
-        return f"{value:g}" if value % 1 else f"{value:.0f}"
+        return f"{value:g}" if short else str(value).removesuffix(".0")
     text = Path(value).name if short and Path(str(value)).is_absolute() else str(value)
     return text if text.isprintable() else ascii(text)
 
 
-def _settings(results: list[Result]) -> list[dict[str, Any]]:
+def _settings(results: list[Result]) -> dict[Result, dict[str, Any]]:
     """With the defaults of those that are newer than a run. A copy of a text or a tokenizer gets the first's name."""
     defaults = {name: value for name, value in stored(train.read_settings([])).items() if name not in _NO_SETTINGS}
-    found = [defaults | json.loads(result.settings) for result in results]
+    found = {result: defaults | json.loads(result.settings) for result in results if result.settings}
     first: dict[tuple[str, str], Any] = {}
-    for settings in found:
+    for settings in found.values():
         settings["data"] = first.setdefault(("data", settings["fingerprint"]), settings["data"])
         settings["tokenizer"] = first.setdefault(("tokenizer", settings.pop("tokenizer_id")), settings["tokenizer"])
     return found
@@ -155,27 +150,30 @@ def _peers(name: str, result: Result, settings: dict[str, Any], with_size: bool)
     return None if with_size else follows.get(name)
 
 
-def labelled(results: list[Result], with_size: bool = False) -> list[Result]:
-    """Each method is followed by the settings in which the runs differ. Runs pool only if they then have one label.
+def _differences(name: str, settings: dict[Result, dict[str, Any]], with_size: bool) -> Iterator[tuple[Result, str]]:
+    """name=value, for each run whose peers differ in it. Paths and numbers are short, unless two then look alike."""
+    groups: dict[object, dict[Result, Any]] = defaultdict(dict)
+    for result, own in settings.items():
+        groups[_peers(name, result, own, with_size)][result] = own.get(name)
+    for values in groups.values():
+        kinds = len(set(map(_spelled, values.values())))
+        short = kinds == len({_spelled(value, short=True) for value in values.values()})
+        for result, value in values.items():
+            if kinds > 1 and value is not None:
+                yield result, f"{name.replace('_', '-')}={_spelled(value, short)}"
 
-    Without `with_size`, the caller tells sizes and budgets apart itself.
-    """
-    known = [result for result in results if result.settings]
-    settings = dict(zip(known, _settings(known)))
-    names = list(dict.fromkeys(name for each in settings.values() for name in each))
+
+def labelled(results: list[Result], with_size: bool = False) -> list[Result]:
+    """Each method, followed by the settings in which the runs differ: `with_size`, also by their size and budget."""
+    settings = _settings(results)
+    names = dict.fromkeys(name for each in settings.values() for name in each)
     for hidden in _HARMLESS, set():  # these show only if one seed was run twice, as by --vary backend
-        words: dict[Result, list[str]] = defaultdict(list)
+        labels = {result: result.method for result in results}
         for name in (name for name in names if name not in hidden):
-            spellings = defaultdict(set)  # in full and in short, among peers
-            for result, own in settings.items():
-                value = own.get(name)
-                spellings[_peers(name, result, own, with_size)].add((_spelled(value), _spelled(value, short=True)))
-            for result, own in settings.items():
-                full, short = map(set, zip(*spellings[_peers(name, result, own, with_size)]))
-                if len(full) > 1 and own.get(name) is not None:
-                    words[result].append(f"{name.replace('_', '-')}={_spelled(own[name], len(short) == len(full))}")
-        found = [result._replace(method=" ".join([result.method, *words[result]])) for result in results]
-        if len({result[:4] for result in found}) == len(set(results)):
+            for result, word in _differences(name, settings, with_size):
+                labels[result] += f" {word}"
+        found = [result._replace(method=labels[result]) for result in results]
+        if len({result[:4] for result in found}) == len(labels):
             break
     return found
 

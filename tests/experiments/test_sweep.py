@@ -1,5 +1,6 @@
 """The sweep, its curves and its files of results, on runs of a few steps."""
 
+import csv
 import json
 import math
 import re
@@ -12,12 +13,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from experiments import plot, sweep
+from experiments import plot, scaling_law, sweep
 from experiments.common import comparison
-from experiments.common.results import read_results
+from experiments.common.results import read_results, write_results
 from experiments.common.runs import METHODS, Result, read_run
 from nanoquartet.errors import UserError
 from quartet import train
+from support import ROOT
 from sweeps import table
 
 pytestmark = pytest.mark.usefixtures("in_a_fresh_folder")
@@ -71,7 +73,7 @@ def test_sweep_records_a_divergence_and_goes_on(sweep_flags, capsys, monkeypatch
     rows = table(capsys)
     assert rows["bf16"][2] == rows["quartet"][2] == "1 (1 diverged)"
     with open("runs/sweep/results.csv") as file:
-        assert file.read().count(",nan\n") == 2
+        assert [row["val_loss"] for row in csv.DictReader(file)] == ["nan", "nan"]
 
 
 def test_every_named_method_trains(sweep_flags, capsys):
@@ -221,6 +223,94 @@ def test_smoothing_removes_noise_without_lag():
     assert np.abs(plot.smooth(list(line + (-1) ** np.arange(1000)), 0.05) - line)[100:970].max() < 0.03
 
 
+# ---- A run is known by its settings
+
+
+def edited(run, to, without=(), **changes):
+    """A copy of a run, as if it had been trained with other settings."""
+    path = shutil.copytree(run, Path(to)) / "config.json"
+    config = json.loads(path.read_text()) | changes
+    path.write_text(json.dumps({name: value for name, value in config.items() if name not in without}))
+    return str(to)
+
+
+def rows_of(*paths):
+    return {row[0]: row[3:] for row in comparison.summarize(read_results(map(Path, paths)))}
+
+
+def test_a_continuation_is_not_one_more_seed(swept):
+    start = swept / "quartet-1x32-0.02x-seed1"
+    train.main([f"--init-from={start}", "--steps=9", "--sample-tokens=0", "--device=cpu", "--out=longer"])
+    rows = rows_of(swept, "longer")
+    assert sorted(row[0] for row in rows.values()) == ["1", "2", "2"]
+    assert [label.startswith("quartet") for label in rows if f"init-from={start.name}" in label] == [True]
+    assert all(row in rows.values() for row in rows_of(swept).values())
+
+
+def test_a_pair_that_differs_in_more_than_the_method_says_so(swept, sweep_flags):
+    shutil.copytree(swept, "out")
+    for out in "out", "apart":
+        sweep.main([*sweep_flags, "--seeds=0", "--methods=rtn:rtn", "--lr=1e-2", f"--out={out}", "--figure=a.svg"])
+    labels = {"bf16 lr=0.003", "quartet lr=0.003", "rtn:rtn lr=0.01, against bf16 lr=0.003"}
+    for paths in ["out"], ["out/results.csv"], [swept / "results.csv", "apart/results.csv"], [swept, "apart"]:
+        assert set(rows_of(*paths)) == labels
+
+
+@pytest.mark.parametrize(
+    "changes, label",
+    [
+        ({"device": "cuda", "compile": True, "val_every": 1, "save_seconds": 1, "data": "/a/copy"}, "quartet"),
+        ({"without": ["head", "weight_decay", "recipe", "keep_bf16"]}, "quartet"),  # of an earlier release
+        ({"val_windows": 2048, "val_batches": None}, "quartet"),
+        ({"val_windows": 512, "val_batches": None}, "quartet val-windows=512"),
+        ({"z_loss": 1e-4}, "quartet z-loss=0.0001"),  # a reader's own flag
+        ({"keep_bf16": ["mlp", "last"], "head": "fp4"}, "quartet keep-bf16=mlp,last head=fp4"),
+        ({"lr": 0.00300000001}, "quartet lr=0.00300000001"),
+        ({"n_head": 2}, "quartet n-head=2"),
+        ({"fingerprint": "0f"}, "quartet fingerprint=0f"),  # the text has changed
+        ({"data": ["/a/b c", "/a/d"], "fingerprint": "0f"}, "quartet data=b c,d"),
+    ],
+)
+def test_runs_pool_only_if_nothing_that_moves_a_loss_differs(swept, changes, label, capsys, drawn):
+    first = str(swept / "quartet-1x32-0.02x-seed0")
+    second = edited(swept / "quartet-1x32-0.02x-seed1", "bf16-1x32-seed1+lr=1", **changes)
+    rows = rows_of(first, second)
+    assert list(rows)[-1] == label and len(rows) == (1 if label == "quartet" else 2)
+    plot.main([first, second])
+    assert table(capsys)[second][0] == label
+    assert len(drawn[0].legends[0].texts) == len(rows)
+
+
+def test_a_harmless_flag_shows_if_it_is_what_was_varied(swept):
+    run = swept / "quartet-1x32-0.02x-seed0"
+    assert set(rows_of(run, edited(run, "b", backend="cpu"))) == {"quartet backend=reference", "quartet backend=cpu"}
+
+
+def test_runs_on_other_text_are_neither_paired_nor_fitted(swept):
+    base = swept / "bf16-1x32-0.02x-seed0"
+    other = edited(swept / "quartet-1x32-0.02x-seed0", "other", data="c4", fingerprint="0f")
+    assert rows_of(base, other)["quartet data=c4"][2] == ""
+    with pytest.raises(SystemExit, match="runs differ in data or tokenizer"):
+        scaling_law.main([str(base), other])
+
+
+def test_sizes_and_budgets_are_no_part_of_a_label(swept):
+    run = swept / "bf16-1x32-0.02x-seed0"
+    wider = edited(run, "wider", n_embd=64, n_head=2, block_weights=65536, fingerprint="0f", steps=8)
+    (Path(wider) / "diverged").touch()
+    assert [result.method for result in read_results([run, Path(wider)])] == ["bf16", "bf16"]
+
+
+def test_a_run_and_a_csv_of_earlier_releases_report(swept, capsys, drawn):
+    released = ROOT / "tests/released/run"
+    plot.main([str(released), str(swept)])
+    label = table(capsys)[str(released)][0]
+    assert "seq-len=16" in label and "val-windows=256" in label and "weight-decay" not in label
+    Path("old.csv").write_text(f"{HEADER}bf16 lr=1e-3,10,250,0,1\nquartet lr=1e-3,10,250,0,1.5\n")
+    assert rows_of("old.csv", swept)["quartet lr=1e-3"][2] == "+0.500"
+    assert "have no settings" in capsys.readouterr().out
+
+
 # ---- Files of results
 
 
@@ -248,3 +338,15 @@ def test_a_bad_row_is_named(tmp_path, row):
     (tmp_path / "r.csv").write_text(f"\n{HEADER}bf16,1,2,0,1\n{row}\n")
     with pytest.raises(UserError, match="line 4"):
         read_results([tmp_path / "r.csv"])
+
+
+def test_damaged_settings_are_named(swept):
+    Path("r.csv").write_text((swept / "results.csv").read_text().replace("{", "", 1))
+    with pytest.raises(UserError, match="line 2: its settings"):
+        read_results([Path("r.csv")])
+
+
+def test_a_label_is_no_formula_to_a_spreadsheet():
+    results = [Result(name, 10, 250, 0, 1.5) for name in ("=a:B", "'=a:B")]
+    write_results(results, Path("r.csv"))
+    assert "\n=" not in Path("r.csv").read_text() and read_results([Path("r.csv")]) == results
