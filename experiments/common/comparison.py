@@ -141,14 +141,15 @@ def _draw_seeds(panels: list[Any], rows: dict[str, _Row], above: str) -> None:
 
 
 def _draw(results: list[Result], baseline: str, path: Path) -> None:
-    """Each label once, at the commonest size and budget if it has that. Then the gap against the budget (Figure 2c)."""
+    """The table's rows, or of a long table one for each label. Then the gap against the budget (Figure 2c)."""
     common = statistics.mode((result.params, result.tokens) for result in results)
+    few = len({result[:3] for result in results}) <= 16
     rows: dict[str, _Row] = {}
     curves: dict[str, dict[float, float]] = defaultdict(dict)  # each label's mean gap, by tokens per weight
     for (params, tokens), cell in sorted(_cells(results).items(), key=lambda item: item[0] != common):
         for row in _rows(cell, baseline):
-            if row.name not in [drawn.name for drawn in rows.values()]:
-                rows[row.name if (params, tokens) == common else f"{row.name} ({_size(params, tokens)})"] = row
+            if few or row.name not in [drawn.name for drawn in rows.values()]:
+                rows[f"{row.name} ({_size(params, tokens)})".removesuffix(f" ({_size(*common)})")] = row
             if params == common[0] and row.gaps:
                 curves[row.name][tokens / params] = statistics.fmean(row.gaps)
     curves = {name: curve for name, curve in curves.items() if len(curve) > 1}

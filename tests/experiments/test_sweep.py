@@ -1,6 +1,7 @@
 """The sweep, its curves and its files of results, on runs of a few steps."""
 
 import csv
+import itertools
 import json
 import math
 import re
@@ -195,6 +196,12 @@ def test_the_picture_fills_a_slide_and_has_an_interval_for_each_varied_pair(draw
     losses, gaps = drawn[0].axes
     assert len(losses.get_yticklabels()) == 4 and len(gaps.containers) == 2
     assert drawn[0].get_size_inches().tolist() == [16, 9]
+
+
+def test_the_picture_has_an_interval_for_each_varied_size(drawn):
+    grid = itertools.product(["bf16", "quartet"], [10, 20], range(3))
+    comparison.report([Result(name, size, 250, seed, len(name) + seed) for name, size, seed in grid], None, None)
+    assert len(drawn[0].axes[1].containers) == 2
 
 
 def test_plot_draws_runs_and_folders_of_runs(swept, tmp_path, capsys):
