@@ -6,5 +6,4 @@ host.py        what a launch costs in Python, timed here
 limits.py      the model: the time that each resource needs for a launch
 layers.py      our launches for a transformer block, through the model
 step.py        a whole training step, beside BF16 and FP8
-published.py   other people's measured kernels, through the same model
 """

@@ -6,10 +6,8 @@
 It needs no GPU. Counts come from running the compiled kernels in tests/ptxsim. GPU times are modelled, never measured.
 """
 
-import statistics
-
 from experiments.common import flags, tables
-from experiments.roofline import host, layers, published, step
+from experiments.roofline import host, layers, step
 from experiments.roofline.counts import SIDE, Count, count_layer, resident_warps
 from experiments.roofline.gpus import B200, GPUS
 from experiments.roofline.limits import Limits, duration
@@ -44,18 +42,6 @@ def print_counts(name: str, counts: dict[str, Count]) -> None:
     cli.show(f"\n{name} ({gpu.arch}): for each value, on matrices of {SIDE} × {SIDE}. Simulated.\n")
     costs = "instructions", "float operations", "shared bytes", "instructions a step"
     tables.print_table(["launch", *costs, "sectors / least", "bank conflicts", "registers", "warps an SM"], rows)
-
-
-def print_check() -> None:
-    comparisons, rows = list(published.comparisons()), []
-    for each in comparisons:
-        shape = " × ".join(map(str, each.shape))
-        times = (f"{1e6 * seconds:,.1f}" for seconds in (each.measured, duration(each.limits)))
-        rows.append([each.kernel, shape, *times, slowest(each.limits), f"{each.error:+.0%}"])
-    cli.show("\nThe model against other people's kernels, in µs. On a B200 unless named.\n")
-    tables.print_table(["kernel", "shape", "published", "modelled", "limit", "error"], rows)
-    errors = [each.error for each in comparisons]
-    cli.show(f"\nErrors: median {statistics.median(errors):+.0%}, from {min(errors):+.0%} to {max(errors):+.0%}.")
 
 
 def print_limits(name: str, counts: Counts, preset: str, tokens: int, host_seconds: float) -> None:
@@ -126,7 +112,6 @@ def main(argv: list[str] | None = None) -> None:
     for name in ("B200", "RTX 5090"):
         print_counts(name, counts[name])
     cli.show(f"\nThe host takes {1e6 * host_seconds:.0f} µs a launch, without the driver. Measured on this CPU.")
-    print_check()
     print_limits(args.gpu, counts, args.preset, args.tokens, host_seconds)
     print_blocks(counts, args.tokens, host_seconds)
     print_designs(counts, args.tokens)

@@ -26,7 +26,4 @@ RTX_5090 = GPU("sm_120a", 170, 2.407e9, 1676e12, 1306e12, 1509e9, 7.9e12, 96 * 2
 SPARK = GPU("sm_120a", 48, 2.407e9, 500e12, 390e12, 273e9, 2.2e12, 24 * 2**20)  # its sm_121a runs the same source
 
 GPUS = {"B200": B200, "RTX 5090": RTX_5090, "DGX Spark": SPARK}
-
-# As some of the published timings found them.
 B200_FP8 = B200._replace(peak=4500e12, sustained=3172e12)
-RTX_5090_400W = RTX_5090._replace(sustained=1165e12)

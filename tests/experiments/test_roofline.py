@@ -1,6 +1,5 @@
-"""The model of experiments/roofline, against the simulator, a cache, and other people's timings."""
+"""The model of experiments/roofline, against the simulator and a cache."""
 
-import statistics
 from collections import OrderedDict
 
 import pytest
@@ -8,7 +7,7 @@ import torch
 
 from cuda_support import teams
 from experiments.roofline import __main__ as roofline
-from experiments.roofline import counts, layers, limits, published, step
+from experiments.roofline import counts, layers, limits, step
 from experiments.roofline.gpus import B200, RTX_5090, SPARK
 from experiments.roofline.limits import Cost, Product, Tiling
 from nanoquartet import kernels
@@ -87,14 +86,6 @@ def test_a_pair_of_floats_is_one_instruction_but_two_operations():
     second = 148 * 1.965e9 * 128
     for cost in Cost(instructions=second, float_operations=1), Cost(instructions=second / 2, float_operations=second):
         assert limits.stream_limits(B200, 0, cost)["instructions"] == pytest.approx(1)
-
-
-def test_the_model_is_near_the_published_timings_and_blames_l2_for_single_blocks():
-    comparisons = list(published.comparisons())
-    assert statistics.median(abs(each.error) for each in comparisons) < 0.12
-    gluon = [each for each in comparisons if each.kernel.startswith("Gluon")]
-    assert len(gluon) == 13 and all(-0.05 < each.error < 0.25 for each in gluon)
-    assert all((roofline.slowest(each.limits) == "L2") == ("pairs" not in each.kernel) for each in gluon)
 
 
 def test_pairs_and_bands_lift_the_modelled_7b_block():

@@ -1,11 +1,13 @@
-"""Other people's measurements, beside what the model says of their kernels. docs/roofline.md gives the sources."""
+"""Other people's measurements, beside what the roofline says of their kernels. docs/roofline.md gives the sources."""
 
+import statistics
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from experiments.roofline.gpus import B200, B200_FP8, GPU, RTX_5090_400W
+from experiments.roofline.gpus import B200, B200_FP8, GPU, RTX_5090
 from experiments.roofline.limits import MXFP4, Cost, Limits, Product, Tiling, duration, product_limits, stream_limits
 
+RTX_5090_400W = RTX_5090._replace(sustained=1165e12)
 NVFP4, MXFP8 = 9 / 16, 33 / 32  # bytes a value
 SMALL, WIDE, PAIRED = Tiling(128, 128, 1, band=8), Tiling(128, 256, 1, band=8), Tiling(256, 256, 2, band=8)
 TUNED = [SMALL, WIDE, PAIRED]  # a library picks its own tile, and so does the model
@@ -69,3 +71,14 @@ def comparisons() -> Iterator[Comparison]:
             yield Comparison(series.kernel, (m, n, k), 2 * m * n * k / (tflops * 1e12), limits)
     for kernel, rate in CASTS.items():
         yield Comparison(kernel, (16384, 16384), CAST_BYTES / rate, stream_limits(B200, CAST_BYTES, Cost()))
+
+
+def test_the_model_is_near_the_published_timings_and_blames_l2_for_single_blocks():
+    errors = [each.error for each in comparisons()]
+    for each in comparisons():
+        print(f"{each.kernel} {each.shape}: {1e6 * each.measured:,.1f} µs, {each.error:+.0%}")
+    assert statistics.median(map(abs, errors)) < 0.12
+    assert [f"{summary(errors):+.0%}" for summary in (statistics.median, min, max)] == ["+9%", "-10%", "+48%"]
+    gluon = [each for each in comparisons() if each.kernel.startswith("Gluon")]
+    assert len(gluon) == 13 and all(-0.05 < each.error < 0.25 for each in gluon)
+    assert all((max(each.limits, key=each.limits.get) == "L2") == ("pairs" not in each.kernel) for each in gluon)
