@@ -1,7 +1,6 @@
 """What our kernels move and execute. The simulator runs their PTX, and the machine code is weighted by that."""
 
 import functools
-import math
 import re
 import shutil
 import statistics
@@ -15,7 +14,6 @@ from typing import Any, NamedTuple
 import torch
 
 import quartet
-from experiments.roofline.gpus import GPU
 from experiments.roofline.limits import Cost
 from nanoquartet import kernels
 from nanoquartet.kernels import nvrtc
@@ -62,13 +60,6 @@ def machine_instructions(code: str, executed: Counter[int]) -> Counter[str]:
         for opcode, _ in stretch:
             counts[opcode] += runs
     return counts
-
-
-def resident_warps(gpu: GPU, threads: int, registers: int, shared: int) -> int:
-    """Each quarter of an SM has 16,384 registers, handed out 8 a thread at a time. A block costs 1 KB more to keep."""
-    warps = threads // 32
-    by_registers = 4 * (16_384 // (32 * 8 * math.ceil(registers / 8)))
-    return warps * min(by_registers // warps, gpu.warps // warps, gpu.shared // (shared + 1024))
 
 
 def simulated_gpu(arch: str) -> AbstractContextManager[Any]:

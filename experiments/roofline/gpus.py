@@ -13,15 +13,13 @@ class GPU(NamedTuple):
     l2: float  # bytes a second
     l2_bytes: int
     dies: int = 1  # each keeps its own copy of what its SMs read, in its part of L2
-    warps: int = 48  # that an SM can hold
-    shared: int = 100 * 1024  # bytes of an SM
 
     @property
     def tcgen05(self) -> bool:
         return self.arch.startswith("sm_10")
 
 
-B200 = GPU("sm_100a", 148, 1.965e9, 9000e12, 6242e12, 5982e9, 16.8e12, 126 * 2**20, dies=2, warps=64, shared=228 * 1024)
+B200 = GPU("sm_100a", 148, 1.965e9, 9000e12, 6242e12, 5982e9, 16.8e12, 126 * 2**20, dies=2)
 RTX_5090 = GPU("sm_120a", 170, 2.407e9, 1676e12, 1306e12, 1509e9, 7.9e12, 96 * 2**20)
 SPARK = GPU("sm_120a", 48, 2.407e9, 500e12, 390e12, 273e9, 2.2e12, 24 * 2**20)  # its sm_121a runs the same source
 

@@ -33,18 +33,10 @@ class Launch(NamedTuple):
         return duration(self.limits)
 
 
-def our_tiling(gpu: GPU, product: Product, pairs: bool = True) -> Tiling:
-    team = 2 if pairs and gpu.tcgen05 else 1
+def our_tiling(gpu: GPU, product: Product) -> Tiling:
+    team = 2 if gpu.tcgen05 else 1
     plan = schedule(product.m, product.n, product.k, Machine(gpu.sms, gpu.l2_bytes, team))
     return Tiling(team * TILE, team * TILE, team, plan.band, plan.splits)
-
-
-def without_pairs(gpu: GPU, product: Product) -> Tiling:
-    return our_tiling(gpu, product, pairs=False)
-
-
-def without_bands(gpu: GPU, product: Product) -> Tiling:
-    return our_tiling(gpu, product)._replace(band=tiles(product.n))
 
 
 def layer_shapes(config: Config) -> dict[str, tuple[int, int]]:
@@ -89,8 +81,3 @@ def block(gpu: GPU, counts: dict[str, Count], config: Config, tokens: int, tiler
 
 def gemm_seconds(launches: list[Launch]) -> float:
     return sum(launch.seconds for launch in launches if launch.name.startswith("gemm"))
-
-
-def share_of_peak(gpu: GPU, launches: list[Launch]) -> float:
-    """Of the GEMMs, with the sums of their parts."""
-    return sum(launch.operations for launch in launches) / gemm_seconds(launches) / gpu.peak

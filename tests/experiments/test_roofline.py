@@ -11,6 +11,7 @@ from experiments.roofline import counts, layers, limits, step
 from experiments.roofline.gpus import B200, RTX_5090, SPARK
 from experiments.roofline.limits import Cost, Product, Tiling
 from nanoquartet import kernels
+from nanoquartet.kernels.packed import tiles
 from quartet import model
 from support import need, need_program
 
@@ -18,6 +19,15 @@ if not need("cuda.pathfinder").find_nvidia_binary_utility("nvdisasm"):
     need_program("nvdisasm")
 
 RESOURCES = "tensor cores", "memory", "L2", "shared memory", "instructions"
+BF16 = 1450e12  # operations a second of torch's large products on a B200, as QuTLASS measured them
+
+
+def without_pairs(gpu, product):
+    return layers.our_tiling(gpu._replace(arch="sm_120a"), product)
+
+
+def without_bands(gpu, product):
+    return layers.our_tiling(gpu, product)._replace(band=tiles(product.n))
 
 
 @pytest.mark.parametrize("arch, gpu", [("sm_100a", B200), ("sm_120a", RTX_5090)])
@@ -65,7 +75,7 @@ def fetched_by_a_cache(gpu, product, tiling):
     return fetched * 8704
 
 
-@pytest.mark.parametrize("tiler", [layers.our_tiling, layers.without_bands])
+@pytest.mark.parametrize("tiler", [layers.our_tiling, without_bands])
 @pytest.mark.parametrize("shape", [(8192, 22_016, 4096), (8192, 4096, 22_016), (3072, 3072, 65_536), (8192, 1920, 640)])
 def test_the_model_fetches_about_what_a_cache_does(shape, tiler):
     product = Product(*shape)
@@ -92,14 +102,16 @@ def test_pairs_and_bands_lift_the_modelled_7b_block():
     counted, config = counts.count_layer(B200.arch), model.PRESETS["7B"]
 
     def share(gpu, tiler):
-        return layers.share_of_peak(gpu, layers.block(gpu, counted, config, 262_144, tiler))
+        launches = layers.block(gpu, counted, config, 262_144, tiler)
+        return sum(launch.operations for launch in launches) / layers.gemm_seconds(launches) / gpu.peak
 
     launches = layers.block(B200, counted, config, 262_144)
     operations = sum(launch.operations for launch in launches)
     assert operations == 6 * 262_144 * config.block_weights / config.n_layer
-    assert operations / sum(launch.seconds for launch in launches) > 3.3 * roofline.BF16
-    assert share(B200, layers.without_pairs) < 0.45 < 0.65 < share(B200, layers.our_tiling)
-    assert 2 * share(SPARK, layers.without_bands) < share(SPARK, layers.our_tiling)
+    assert operations / sum(launch.seconds for launch in launches) > 3.3 * BF16
+    assert share(B200, without_pairs) < 0.45 < 0.65 < share(B200, layers.our_tiling)
+    assert 2 * share(SPARK, without_bands) < share(SPARK, layers.our_tiling)
+    assert [share(B200, without_pairs), share(SPARK, without_bands)] == pytest.approx([0.43, 0.31], abs=0.01)
 
 
 def test_a_whole_step_counts_every_operation_and_gains_less_than_its_layers():
