@@ -13,9 +13,10 @@ def _quantize(x: Tensor) -> tuple[Tensor, Tensor]:
     return (x.float() / scale).clamp(-448, 448).to(_E4M3), scale
 
 
-def _product(a: Tensor, a_scale: Tensor, b: Tensor, b_scale: Tensor) -> Tensor:
+def _product(a: Tensor, a_scale: Tensor, b: Tensor, b_scale: Tensor, fast: bool = False) -> Tensor:
     """a @ bᵀ. torch wants both with the summed axis last in memory."""
-    return torch._scaled_mm(a.contiguous(), b.contiguous().T, a_scale, b_scale, out_dtype=torch.bfloat16)
+    a, b = a.contiguous(), b.contiguous()
+    return torch._scaled_mm(a, b.T, a_scale, b_scale, out_dtype=torch.bfloat16, use_fast_accum=fast)
 
 
 class _Products(torch.autograd.Function):
@@ -23,7 +24,7 @@ class _Products(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, w: Tensor) -> Tensor:
         operands = *_quantize(x), *_quantize(w)
         ctx.save_for_backward(*operands)
-        return _product(*operands)
+        return _product(*operands, fast=True)  # as in torchao, the forward pass alone accumulates in fewer bits
 
     @staticmethod
     def backward(ctx: Any, dy: Tensor) -> tuple[Tensor, Tensor]:

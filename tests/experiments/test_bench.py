@@ -1,6 +1,7 @@
 """The benchmark runs, and notices wrong results. No test asserts a speed."""
 
 import json
+from unittest import mock
 
 import pytest
 import torch
@@ -9,7 +10,7 @@ from experiments import one_group
 from experiments.bench import __main__ as bench
 from experiments.bench import figure, fp8, gemm, step
 from nanoquartet import kernels
-from support import ROOT, error
+from support import ROOT, error, need
 from support import run as passes
 
 
@@ -72,6 +73,16 @@ def test_the_fp8_peer_computes_a_linear_layer():
     x, dy = torch.randn(2, 16, 64), torch.randn(2, 16, 32)
     for got, want in zip(passes(layer, x, dy.bfloat16()), passes(exact, x, dy)):
         assert 0.01 < error(got, want) < 0.06
+
+
+def test_the_fp8_peer_accumulates_as_torchao_does(monkeypatch):
+    config = need("torchao.float8").Float8LinearConfig()
+    theirs = config.gemm_config_output, config.gemm_config_grad_input, config.gemm_config_grad_weight
+    scaled_mm = mock.Mock(wraps=torch._scaled_mm)
+    monkeypatch.setattr(torch, "_scaled_mm", scaled_mm)
+    passes(fp8.Linear(64, 32, bias=False), torch.randn(16, 64), torch.randn(16, 32).bfloat16())
+    ours = [call.kwargs["use_fast_accum"] for call in scaled_mm.call_args_list]
+    assert ours == [each.use_fast_accum for each in theirs] == [True, False, False]
 
 
 def test_the_step_is_of_the_preset_as_it_ships(monkeypatch):
