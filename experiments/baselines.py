@@ -78,8 +78,8 @@ class JetfireFp4(SimulatedLinear):
     def operands(self, x: Tensor, w: Tensor) -> Pair:
         return straight_through(_tiles, x), straight_through(_tiles, w)
 
-    def output(self, y: Tensor) -> Tensor:
-        return straight_through(_tiles, y)
+    def product(self, x: Tensor, w: Tensor) -> Tensor:
+        return _tiles(x @ w.T)
 
     def gradients(self, dy: Tensor, x: Tensor, w: Tensor) -> Pair:
         dx, dw = super().gradients(_tiles(dy), x, w)

@@ -52,7 +52,7 @@ class _Product(torch.autograd.Function):
 
 
 class SimulatedLinear(nn.Linear):
-    """A method gives `operands` and `gradients`, and seldom needs the other two steps."""
+    """A method gives `operands` and `gradients`, and seldom its own `product`."""
 
     def operands(self, x: Tensor, w: Tensor) -> Pair:
         """What the forward product takes, and keeps for `gradients`. Autograd goes back through this."""
@@ -65,15 +65,12 @@ class SimulatedLinear(nn.Linear):
         """dx and dw, for the operands x and w."""
         return dy @ w, dy.T @ x
 
-    def output(self, y: Tensor) -> Tensor:
-        return y
-
     @torch.compiler.disable  # outside train.py, it would draw the signs twice: see training/compiling.py
     def forward(self, input: Tensor) -> Tensor:
         device = input.device.type
         dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else input.dtype
         with torch.autocast(device, enabled=False):
             x, w = self.operands(input.reshape(-1, self.in_features).float(), self.weight.float())
-            y = self.output(_Product.apply(x, w, self))
+            y = _Product.apply(x, w, self)
         y = y if self.bias is None else y + self.bias
         return y.reshape(*input.shape[:-1], self.out_features).to(dtype)
