@@ -184,7 +184,7 @@ def _print_laws(base: Points, laws: dict[str, Law], form: str, samples: list[Fit
     for name, law in laws.items():
         error = np.abs(law(base.n, base.d) - base.loss).mean()
         rows.append([name, *(f"{value:.3g}" for value in law), f"{error:.4f}"])
-    tables.print_table(["Form", *Law._fields, "Mean |error|"], rows)
+    tables.print_table(["Form", *Law._fields, "Mean abs. error"], rows)
     print(f"\nThe {form} form, with 95% bootstrap intervals:")
     for name in ("alpha", "beta", "E", "gamma"):  # A and B only follow these
         if name not in FORMS[form]:
