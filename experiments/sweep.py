@@ -39,18 +39,14 @@ _GO_ON = "to go on with all of its runs, give the same command again, with no --
 
 def _method_flags(method: str) -> list[str]:
     layers, recipe = split_recipe(method)
-    return [*_layer_flags(layers), f"--recipe={recipe}"]
-
-
-def _layer_flags(method: str) -> list[str]:
-    long = METHODS.get(method, method)
+    long = METHODS.get(layers, layers)
     fwd, _, bwd = long.partition(":")
     if fwd in quartet.QUANTIZERS and bwd in quartet.QUANTIZERS:
-        return [f"--fwd={fwd}", f"--bwd={bwd}"]
+        return [f"--fwd={fwd}", f"--bwd={bwd}", f"--recipe={recipe}"]
     if fwd in quartet.QUANTIZERS or not bwd:
         choices = f"FWD:BWD with each of {', '.join(quartet.QUANTIZERS)}; {', '.join(METHODS)}, plus; or module:Class"
-        raise UserError(f"unknown method {method!r}. Use {choices}.")
-    return [f"--linear={long}"]
+        raise UserError(f"unknown method {layers!r}. Use {choices}.")
+    return [f"--linear={long}", f"--recipe={recipe}"]
 
 
 def _size_flags(size: str) -> list[str]:

@@ -6,12 +6,13 @@ import json
 import math
 import re
 from collections.abc import Iterable, Iterator
+from operator import itemgetter
 from pathlib import Path
 
 from experiments.common.runs import Result, labelled, method_name, read_runs, split_label
 from nanoquartet import cli
 from nanoquartet.corpus import files
-from nanoquartet.errors import UserError
+from nanoquartet.errors import UserError, explain
 
 _COLUMNS = Result._fields[:-1]  # the settings may be missing
 _FORMULA = r"(?='*[-+=@])"  # to a spreadsheet, unless an apostrophe comes first
@@ -22,13 +23,6 @@ def read_text(path: Path) -> str:
         return "".join(files.read_text(path))
     except UserError as error:  # its remedy names a flag that these scripts lack
         raise UserError(re.sub(r", or [a-z ]+ --encoding[^.]*", "", str(error))) from error
-
-
-def _are_settings(cell: str) -> bool:
-    try:
-        return {"fingerprint", "tokenizer_id"} <= json.loads(cell).keys()
-    except (ValueError, AttributeError):
-        return False
 
 
 def _read_csv(path: Path) -> Iterator[Result]:
@@ -44,8 +38,10 @@ def _read_csv(path: Path) -> Iterator[Result]:
         if not any(row.values()):
             continue
         where = f"{path}, line {first + rows.line_num}"
-        if row.get("settings") and not _are_settings(row["settings"]):
-            raise UserError(f"{where}: its settings are not as the sweep wrote them. Restore that cell, or empty it.")
+        if settings := row.get("settings", ""):  # the label is made anew, among the runs of this report
+            row["method"] = split_label(row.get("method", ""))[0]
+            with explain(f"{where}: its settings are not as the sweep wrote them", "Restore that cell, or empty it."):
+                itemgetter("fingerprint", "tokenizer_id")(json.loads(settings))
         try:
             params, tokens, seed, loss = (float(row.get(name, "0").replace(",", ".")) for name in _COLUMNS[1:])
             counts = all(number >= 1 and number.is_integer() for number in (params, tokens))
@@ -53,8 +49,6 @@ def _read_csv(path: Path) -> Iterator[Result]:
             if grouped or not (counts and row["method"]) or loss <= 0 or math.isinf(loss) or any(cells[len(header) :]):
                 raise ValueError
             method = re.sub(f"^'{_FORMULA}", "", row["method"])
-            if settings := row.get("settings", ""):  # the label is made anew, among the runs of this report
-                method = split_label(method)[0]
             yield Result(method_name(method), round(params), round(tokens), round(seed), loss, settings)
         except (ValueError, OverflowError, KeyError):
             remedy = "It needs a method, plain whole numbers for params and tokens, and a val_loss above 0 or nan."
