@@ -40,6 +40,7 @@ def _draw(panels: list[Any], number: int, label: str, runs: list[Run], share: fl
     validation = _by_seed([[row.get("val_loss", np.nan) for row in run.log] for run in runs])
     steps, colour = losses.shape[1], f"C{number}"
     tokens = np.arange(1, steps + 1) * runs[0].config["batch_size"] * runs[0].config["seq_len"]
+    label = textwrap.fill(f" {label}", 50, break_on_hyphens=False)  # a legend drops "_label"
     for panel, first in zip(panels, (0, steps // 2)):
         x, y = tokens[first:], losses[:, first:]
         panel.plot(x, y.mean(0), ["-", "--", ":", "-."][number // 10 % 4], color=colour, label=label)
@@ -67,13 +68,13 @@ def main(argv: list[str] | None = None) -> None:
         rows.append([run.folder, label, steps, f"{loss[-1]:.3f}", last])
     tables.print_table(["Run", "Method", "Steps", "Training loss", "Last validation loss"], rows)
 
-    picture, panels = figures.slide(2, lines=len(seeds))
+    columns = 2 if max(map(len, seeds)) > 20 else 4  # of the legend, which may not crowd out the panels
+    picture, panels = figures.slide(2, lines=14 + sum(1 + len(label) // 45 for label in seeds) // columns)
     for number, (label, group) in enumerate(seeds.items()):
-        _draw(panels, number, textwrap.fill(f" {label}", 50), group, args.smooth)  # a legend drops "_label"
+        _draw(panels, number, label, group, args.smooth)
     for panel, title in zip(panels, ("Training loss (dots: validation)", "The second half")):
         panel.set(title=title, xlabel="tokens", ylabel="nats per token")
         panel.xaxis.set_major_formatter(tables.short)
-    columns = 2 if max(map(len, seeds)) > 20 else 4
     picture.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=columns)
     figures.save(picture, args.figure)
 

@@ -224,6 +224,13 @@ def test_plot_draws_a_label_as_the_mean_of_its_seeds_in_a_band(swept, drawn):
     assert sorted({y for x, y in band if x == 64}) == pytest.approx(sorted([first[0], second[0]]))
 
 
+def test_many_long_labels_leave_the_panels_their_room(swept, drawn):
+    run = swept / "bf16-1x32-0.02x-seed0"
+    plot.main([edited(run, f"run{i}", note=f"{i} " + "of many words " * 6) for i in range(14)])
+    drawn[0].draw_without_rendering()
+    assert drawn[0].axes[0].get_position().height * drawn[0].get_figheight() > 5
+
+
 def test_smoothing_removes_noise_without_lag():
     line = np.linspace(5, 1, 1000)
     assert plot.smooth(list(line), 0.05)[:970] == pytest.approx(line[:970])
