@@ -7,7 +7,7 @@
 
 The contenders take turns, round after round, and each figure is a ratio within one round: the median, then the
 lowest and highest. Above 1×, Quartet is the faster. Products and layers are also checked against plain torch.
-On a GPU, the parts step, prefill and sample include Python's time, and the others leave it out.
+On a GPU, the parts host, step, prefill and sample include Python's time, and the others leave it out.
 """
 
 import argparse
@@ -28,9 +28,12 @@ from nanoquartet.errors import UsageError
 PARTS = {
     "gemm": gemm.alone,
     "layers": layers.by_width,
+    "host": layers.with_host,
+    "split": layers.split,
     "step": models.steps,
     "prefill": models.prefill,
     "sample": models.sampling,
+    "tokens": layers.by_tokens,
 }
 
 

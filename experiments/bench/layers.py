@@ -11,10 +11,18 @@ from torch import Tensor
 import quartet
 from experiments.bench import timing
 from experiments.bench.timing import Phases, Rows, Setup
+from experiments.common import tables
 from model import PRESETS, Config
+from nanoquartet import kernels
 
 Linear = Callable[[Tensor, Tensor], Tensor]
-Operands = tuple[Tensor, Tensor, Tensor]  # x, w and dy
+PASSES = ("forward", "backward", "both")
+
+
+class Operands(NamedTuple):
+    x: Tensor
+    w: Tensor
+    dy: Tensor
 
 
 class Contender(NamedTuple):
@@ -30,10 +38,10 @@ def _shapes(width: int) -> list[tuple[int, int]]:
     return [(3 * width, width), (width, width), (2 * hidden, width), (width, hidden)]
 
 
-def _operands(setup: Setup, outputs: int, inputs: int) -> Operands:
-    x = setup.randn(setup.tokens, inputs).to(setup.dtype)
-    dy = setup.randn(setup.tokens, outputs).to(setup.dtype)
-    return x, setup.randn(outputs, inputs), dy
+def _operands(setup: Setup, tokens: int, outputs: int, inputs: int) -> Operands:
+    x = setup.randn(tokens, inputs).to(setup.dtype)
+    dy = setup.randn(tokens, outputs).to(setup.dtype)
+    return Operands(x, setup.randn(outputs, inputs), dy)
 
 
 def _check(name: str, exact: Linear, *tensors: Tensor) -> None:
@@ -52,7 +60,7 @@ def _phases(name: str, contender: Contender, operands: list[Operands]) -> Phases
     for x, w, dy in operands:
         x = contender.activations(x).detach().requires_grad_()
         w = contender.weights(w).detach().requires_grad_()
-        layers.append((x, w, contender.activations(dy)))
+        layers.append(Operands(x, w, contender.activations(dy)))
     outputs: list[Tensor] = []
     checked = False
 
@@ -71,29 +79,107 @@ def _phases(name: str, contender: Contender, operands: list[Operands]) -> Phases
     return {"forward": forward, "backward": backward}
 
 
-def _contenders(setup: Setup, width: int, dropped: Collection[str]) -> dict[str, Phases]:
-    operands = [_operands(setup, *shape) for shape in _shapes(width)]
+def _contenders(setup: Setup, width: int, tokens: int, names: set[str]) -> dict[str, Phases]:
+    operands = [_operands(setup, tokens, *shape) for shape in _shapes(width)]
     signs = setup.randn(32).sign()
     ours = partial(quartet.linear, backend=setup.backend, signs=signs)
     reference = partial(quartet.linear, backend="reference", signs=signs)
     table = {
         "quartet": Contender(ours, reference, lambda t: t),
         "bf16": Contender(F.linear, F.linear, Tensor.bfloat16, Tensor.bfloat16),
+        "fp32": Contender(F.linear, F.linear, Tensor.float),
+        "fp32-onednn": Contender(F.linear, F.linear, lambda t: t.float().to_mkldnn()),
+        "reference": Contender(reference, reference, Tensor.float),
+        "reference-compiled": Contender(torch.compile(reference, dynamic=False), reference, Tensor.float),
     }
-    if setup.device.type == "cpu":
-        table["fp32"] = Contender(F.linear, F.linear, Tensor.float)
-        if torch.backends.mkldnn.is_available():
-            table["fp32-onednn"] = Contender(F.linear, F.linear, lambda t: t.float().to_mkldnn())
-    if width == PRESETS[setup.preset].n_embd:  # compiling takes a minute for each width
-        table["reference"] = Contender(reference, reference, Tensor.float)
-        table["reference-compiled"] = Contender(torch.compile(reference, dynamic=False), reference, Tensor.float)
-    return {name: _phases(name, contender, operands) for name, contender in table.items() if name not in dropped}
+    return {name: _phases(name, contender, operands) for name, contender in table.items() if name in names}
+
+
+def _print_verdict(rows: Rows, widths: list[int], peer: str) -> None:
+    wins = {width: timing.ratio(times, peer).median > 1 for width, times in zip(widths, rows.values()) if peer in times}
+    if not wins:
+        return
+    last_loss = max((width for width, won in wins.items() if not won), default=0)
+    after = [width for width in wins if width > last_loss]
+    verdict = f"wins from width {after[0]} on" if after else f"has not won by width {max(wins)}"
+    print(f"Against {peer}, FP4 {verdict}, of the widths {', '.join(map(str, wins))}.")
 
 
 def by_width(setup: Setup) -> Rows:
-    rows = timing.over_widths(setup, partial(_contenders, setup))
-    title = f"A block's four linear layers at {setup.tokens} tokens, quantization included"
-    timing.report(title, rows, ("forward", "backward", "both"))
+    def contenders(width: int, dropped: Collection[str]) -> dict[str, Phases]:
+        names = {"quartet", "bf16"}
+        if setup.device.type == "cpu":
+            names |= {"fp32", "fp32-onednn"} if torch.backends.mkldnn.is_available() else {"fp32"}
+        if width == PRESETS[setup.preset].n_embd:  # compiling takes a minute for each width
+            names |= {"reference", "reference-compiled"}
+        return _contenders(setup, width, setup.tokens, names.difference(dropped))
+
+    rows = timing.over_widths(setup, contenders)
+    timing.report(f"A block's four linear layers at {setup.tokens} tokens, quantization included", rows, PASSES)
+    for peer in "bf16", "fp32", "fp32-onednn":
+        _print_verdict(rows, setup.widths, peer)
+    return rows
+
+
+def with_host(setup: Setup) -> Rows:
+    """Python's time and the launches count here, on a GPU too. They are all that the smallest layer costs."""
+
+    def both_passes(linear: Linear, x: Tensor, w: Tensor) -> None:
+        torch.autograd.grad(linear(x, w), (x, w), x)
+
+    x, w = setup.randn(32, 32).requires_grad_(), setup.randn(32, 32).requires_grad_()
+    linears: dict[str, Linear] = {"quartet": partial(quartet.linear, backend=setup.backend), "fp32": F.linear}
+    smallest: dict[str, Phases] = {name: {"run": partial(both_passes, run, x, w)} for name, run in linears.items()}
+    rows = {"a 32 × 32 layer": timing.race(setup, smallest, with_host=True, repeats=200)}
+
+    peer = "bf16" if setup.dtype == torch.bfloat16 else "fp32"
+    for tokens in setup.tokens // 8 or 1, setup.tokens:
+        block = _contenders(setup, PRESETS[setup.preset].n_embd, tokens, {"quartet", peer})
+        rows[f"the {setup.preset} block's, {tokens} tokens"] = timing.race(setup, block, with_host=True)
+    timing.report("Layers, forward and backward, with the host's time included", rows)
+    return rows
+
+
+def _steps_of_algorithm_1(setup: Setup, operands: Operands) -> Phases:
+    x, w, dy = operands
+    signs = setup.randn(32).sign()
+    target = quartet.quantize(signs, backend=setup.backend).target
+    forward = partial(kernels.quantize, method="quest", target=target, signs=None)
+    again = partial(kernels.requantize, method="rtn", signs=signs)
+    both = partial(kernels.quantize_both, dy, "rtn", target, signs)
+    x_q, w_q = forward(x), forward(w)
+    xt_q, wt_q = again(x_q), again(w_q)
+    g_q, gt_q = both()
+    return {
+        "quantize x, w": lambda: (forward(x), forward(w)),
+        "quantize dy": both,
+        "requantize": lambda: (again(x_q), again(w_q)),
+        "GEMM y": lambda: kernels.gemm(x_q, w_q, setup.dtype),
+        "GEMM dx": lambda: kernels.gemm(g_q, wt_q, setup.dtype, x_q),
+        "GEMM dw": lambda: kernels.gemm(gt_q, xt_q, torch.float32, w_q),
+    }
+
+
+def split(setup: Setup) -> Rows:
+    rows = {}
+    for outputs, inputs in _shapes(PRESETS[setup.preset].n_embd):
+        steps = _steps_of_algorithm_1(setup, _operands(setup, setup.tokens, outputs, inputs))
+        rows[f"{inputs} -> {outputs}"] = timing.race(setup, {"quartet": steps})
+    seconds = {label: timing.medians(times)["quartet"] for label, times in rows.items()}
+    seconds["all four"] = {step: sum(row[step] for row in seconds.values()) for step in [*steps, "both"]}
+    print(f"\nWhere the time of the {setup.preset} block's layers goes")
+    table = [[label, *(f"{row[step] / row['both']:.0%}" for step in steps)] for label, row in seconds.items()]
+    tables.print_table(["layer", *steps], table)
+    return rows
+
+
+def by_tokens(setup: Setup) -> Rows:
+    width = PRESETS[setup.preset].n_embd
+    least = min(setup.tokens, 4096)
+    sizes = {"quartet": least, "3× the tokens": 3 * least, "10× the tokens": 10 * least}
+    contenders = {name: _contenders(setup, width, size, {"quartet"})["quartet"] for name, size in sizes.items()}
+    rows = {f"{least} tokens": timing.race(setup, contenders)}
+    timing.report(f"Time of the {setup.preset} block's layers as the tokens grow", rows)
     return rows
 
 
@@ -102,7 +188,7 @@ def saved_bytes(setup: Setup) -> dict[str, int]:
         saved: list[Tensor] = []
         with torch.autograd.graph.saved_tensors_hooks(saved.append, lambda _: saved[0]):
             for shape in _shapes(PRESETS[setup.preset].n_embd):
-                x, w, _ = _operands(setup, *shape)
+                x, w, _ = _operands(setup, setup.tokens, *shape)
                 linear(x.bfloat16().requires_grad_(), w.bfloat16().requires_grad_())
         return sum(tensor.untyped_storage().nbytes() for tensor in saved)
 

@@ -22,12 +22,12 @@ def run(tmp_path, *flags):
 
 def test_every_part_reports(tmp_path, capsys):
     record = run(tmp_path, "--patience", "1e-9")
-    assert set(record["rounds"]) == {"gemm", "layers", "step", "prefill", "sample"}
+    assert set(record["rounds"]) == {"gemm", "layers", "host", "split", "step", "prefill", "sample", "tokens"}
     assert record["peak_bytes"]["quartet"] > record["saved_bytes"]["quartet"]
     narrow, wide = record["rounds"]["layers"].values()
     assert len(narrow["quartet"]["backward"]) == 2 and len(narrow["bf16"]["backward"]) == 1  # out of patience
     assert list(wide) == ["quartet"] and record["layers"][0]["weights"] == 30_474_240
-    assert "640 30M backward" in capsys.readouterr().out and (tmp_path / "bench.png").stat().st_size
+    assert "Against bf16, FP4" in capsys.readouterr().out and (tmp_path / "bench.png").stat().st_size
 
 
 @pytest.mark.parametrize("part, wrong", [("gemm", "quartet is off"), ("layers", "quartet's y is off")])
