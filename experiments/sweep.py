@@ -1,4 +1,4 @@
-"""Train a grid of methods, sizes, token budgets and seeds, and compare each method with BF16.
+"""Train a grid of methods, sizes, token budgets and seeds, and compare each method with BF16, or a --baseline.
 
     python -m experiments.sweep                                     # BF16 and Quartet, three seeds each
     python -m experiments.sweep --methods bf16 sr:bf16 bf16:sr luq-int4 my_layers:MyLinear --seeds 0
@@ -13,6 +13,7 @@ after a stop. Several sweeps may share one --out, say one for each GPU: each tak
 
 import argparse
 import itertools
+import math
 import os
 import re
 from pathlib import Path
@@ -21,10 +22,10 @@ import filelock
 
 import quartet
 import train
-from experiments.common import comparison, tables
+from experiments.common import comparison
 from experiments.common.flags import positive, script_parser
 from experiments.common.results import read_results, write_results
-from experiments.common.runs import DIVERGED, METHODS, method_name, read_run, read_runs, split_recipe
+from experiments.common.runs import DIVERGED, METHODS, method_name, read_run, read_runs, split_label, split_recipe
 from model import PRESETS
 from nanoquartet import cli
 from nanoquartet.errors import UsageError, UserError
@@ -33,22 +34,19 @@ from nanoquartet.training.settings import recipe_defaults, stored
 
 _GRID_FLAGS = ["--fwd", "--bwd", "--linear", "--recipe", "--tokens-per-param", "--seed", "--resume", "--stop-after"]
 _OWN_FLAGS = [*_GRID_FLAGS, "--preset", "--n-layer", "--n-embd", "--steps"]  # --vary may override these four
+_GO_ON = "to go on with all of its runs, give the same command again, with no --resume"
 
 
 def _method_flags(method: str) -> list[str]:
     layers, recipe = split_recipe(method)
-    return [*_layer_flags(layers), f"--recipe={recipe}"]
-
-
-def _layer_flags(method: str) -> list[str]:
-    long = METHODS.get(method, method)
+    long = METHODS.get(layers, layers)
     fwd, _, bwd = long.partition(":")
     if fwd in quartet.QUANTIZERS and bwd in quartet.QUANTIZERS:
-        return [f"--fwd={fwd}", f"--bwd={bwd}"]
+        return [f"--fwd={fwd}", f"--bwd={bwd}", f"--recipe={recipe}"]
     if fwd in quartet.QUANTIZERS or not bwd:
         choices = f"FWD:BWD with each of {', '.join(quartet.QUANTIZERS)}; {', '.join(METHODS)}, plus; or module:Class"
-        raise UserError(f"unknown method {method!r}. Use {choices}.")
-    return [f"--linear={long}"]
+        raise UserError(f"unknown method {layers!r}. Use {choices}.")
+    return [f"--linear={long}", f"--recipe={recipe}"]
 
 
 def _size_flags(size: str) -> list[str]:
@@ -82,16 +80,11 @@ def _variant_flags(variant: dict[str, str]) -> list[str]:
 
 
 def _folder_name(method: str, size: str, ratio: float, seed: int, variant: dict[str, str]) -> str:
-    """read_run finds the variant in it."""
     parts = [f"{method_name(method)}-{size}-{ratio:g}x-seed{seed}", *(f"{k}={v}" for k, v in variant.items())]
     return "+".join(re.sub(r"[^\w.=-]", "_", part) for part in parts)
 
 
-def _check_same(folder: Path, flags: list[str]) -> None:
-    """The flags must be valid, and those of the run in the folder, if there is one."""
-    wanted = stored(train.read_settings(flags))
-    if not (folder / "config.json").exists():
-        return
+def _check_same(folder: Path, wanted: Flags) -> None:
     recipe = recipe_defaults(train.Settings)
     saved: Flags = {**recipe, **read_run(folder).config}
     names = [*recipe, "data", "column", "encoding"]
@@ -104,26 +97,34 @@ def _check_same(folder: Path, flags: list[str]) -> None:
 
 def _plan(args: argparse.Namespace, extra: list[str]) -> dict[Path, list[str]]:
     """Each run's folder and flags, seed by seed, so that a sweep cut short has every method. All are checked now."""
-    plan = {}
+    plan, settings = {}, {}
     grid = itertools.product(args.seeds, args.sizes, args.ratios, _variants(args.vary), args.methods)
     for seed, size, ratio, variant, method in grid:
         folder = args.out / _folder_name(method, size, ratio, seed, variant)
         flags = [*_method_flags(method), *_size_flags(size), f"--seed={seed}"]
         if "steps" not in variant:
             flags.append(f"--tokens-per-param={ratio}")
-        flags += ["--sample-tokens=0", "--val-batches=256", f"--val-every={10**9}", *extra, *_variant_flags(variant)]
-        _check_same(folder, flags)
-        plan[folder] = [*flags, f"--out={folder}"]
+        flags += ["--sample-tokens=0", f"--val-every={10**9}", *extra, *_variant_flags(variant)]
+        plan[folder], settings[folder] = [*flags, f"--out={folder}"], train.read_settings(flags)
+    whole = math.lcm(*(each.batch_size for each in settings.values()))  # so many sequences fill any run's batches
+    for folder, own in settings.items():
+        if (folder / "config.json").exists():  # it keeps the validation text that it began with
+            _check_same(folder, stored(own))
+        else:  # the same text at every batch size: 256 batches of the preset's
+            sequences = 256 * train.preset_defaults(own.preset if own.preset in PRESETS else "tiny")["batch_size"]
+            plan[folder].insert(0, f"--val-batches={math.ceil(sequences / whole) * whole // own.batch_size}")
     return plan
 
 
 def _train(folder: Path, flags: list[str]) -> None:
     started = (folder / "config.json").exists()
-    if started and read_run(folder).result:
+    if started and read_run(folder).ended:
         return
     try:
         train.main(flags + ["--resume"] * started)
     except SystemExit as stop:
+        if stop.code in (130, 143):  # Ctrl-C or SIGTERM. train.py has said how to go on with this run alone
+            print(f"the sweep has stopped: {_GO_ON}")
         if stop.code != 3:
             raise
         (folder / DIVERGED).touch()
@@ -140,18 +141,24 @@ def main(argv: list[str] | None = None) -> None:
     add("--seeds", nargs="+", type=int, default=[0, 1, 2], help="(default: 0 1 2)")
     vary = "any other flag of train.py without its dashes, and its values. It may be repeated"
     add("--vary", nargs="+", action="append", default=[], metavar=("FLAG", "VALUE"), help=vary)
+    baseline = "the method to compare with, or a label such as 'quartet lr=0.003' (default: bf16)"
+    add("--baseline", type=method_name, metavar="METHOD", help=baseline)
     add("--out", type=Path, default=Path("runs/sweep"), help="for the runs and results.csv (default: runs/sweep)")
     add("--report", nargs="+", type=Path, metavar="PATH", help="train nothing: report on these folders or CSV files")
     args, extra = parser.parse_known_args(argv)
     for flag in (word.partition("=")[0] for word in extra if word.startswith("--")):
-        if any(own.startswith(flag) for own in _OWN_FLAGS):  # train.py takes abbreviations
-            parser.error(f"the sweep sets {flag} itself: use --methods, --sizes, --ratios and --seeds")
+        if own := next((own for own in _OWN_FLAGS if own.startswith(flag)), None):  # train.py takes abbreviations
+            vary = "" if own in _GRID_FLAGS else f", or --vary {own[2:]} and its values"
+            remedy = _GO_ON if own == "--resume" else f"use --methods, --sizes, --ratios and --seeds{vary}"
+            parser.error(f"the sweep sets {flag} itself: {remedy}")
     if args.report and extra:
         parser.error(f"--report trains nothing: leave out {' '.join(extra)}")
 
     if args.report:
         results = read_results(args.report)
     else:
+        if args.baseline and split_label(args.baseline)[0] not in map(method_name, args.methods):
+            parser.error(f"--baseline {args.baseline} is not among the --methods: add it there")
         plan = _plan(args, extra)
         args.out.mkdir(parents=True, exist_ok=True)
         for number, (folder, flags) in enumerate(plan.items(), 1):
@@ -161,11 +168,10 @@ def main(argv: list[str] | None = None) -> None:
                     _train(folder, flags)
             except filelock.Timeout:
                 print("another sweep has this run")
-        ended = [run.result for run in read_runs(args.out) if run.result]  # other grids in this folder too
+        ended = [run.result for run in read_runs(args.out) if run.ended]  # other grids in this folder too
         write_results(ended, args.out / "results.csv")
         results = read_results(folder for folder in plan if (folder / "config.json").exists())
-    tables.print_table(comparison.HEADER, comparison.summarize(results))
-    comparison.draw(results, args.figure)
+    comparison.report(results, args.baseline, args.figure)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,12 @@
 """The sweep, its curves and its files of results, on runs of a few steps."""
 
+import csv
+import itertools
 import json
 import math
 import re
 import shutil
+import signal
 from pathlib import Path
 
 import filelock
@@ -11,12 +14,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from experiments import plot, sweep
+from experiments import plot, scaling_law, sweep
 from experiments.common import comparison
-from experiments.common.results import read_results
+from experiments.common.results import read_results, write_results
 from experiments.common.runs import METHODS, Result, read_run
 from nanoquartet.errors import UserError
 from quartet import train
+from support import ROOT
 from sweeps import table
 
 pytestmark = pytest.mark.usefixtures("in_a_fresh_folder")
@@ -45,6 +49,16 @@ def test_sweep_skips_finished_runs_and_resumes_the_others(swept, sweep_flags, tm
     assert (tmp_path / "out" / "results.csv").read_text() == (swept / "results.csv").read_text()
 
 
+def test_after_ctrl_c_the_last_line_says_how_to_go_on(swept, sweep_flags, capsys, monkeypatch):
+    argv, real = [*sweep_flags, "--seeds=0", "--methods=bf16", "--out=out"], train.learning_rate
+    with monkeypatch.context() as patch, pytest.raises(SystemExit, match="130"):
+        patch.setattr(train, "learning_rate", lambda *args: signal.raise_signal(signal.SIGINT) or real(*args))
+        sweep.main(argv)
+    assert "give the same command again" in capsys.readouterr().out.splitlines()[-1]
+    sweep.main(argv)
+    assert read_results([Path("out")]) == read_results([swept / "bf16-1x32-0.02x-seed0"])
+
+
 def test_sweep_leaves_a_run_that_another_sweep_has(swept, sweep_flags, tmp_path):
     shutil.copytree(swept, "out")
     with filelock.FileLock("out/.bf16-1x32-0.02x-seed2.lock"):
@@ -60,7 +74,7 @@ def test_sweep_records_a_divergence_and_goes_on(sweep_flags, capsys, monkeypatch
     rows = table(capsys)
     assert rows["bf16"][2] == rows["quartet"][2] == "1 (1 diverged)"
     with open("runs/sweep/results.csv") as file:
-        assert file.read().count(",nan\n") == 2
+        assert [row["val_loss"] for row in csv.DictReader(file)] == ["nan", "nan"]
 
 
 def test_every_named_method_trains(sweep_flags, capsys):
@@ -78,6 +92,8 @@ def test_every_named_method_trains(sweep_flags, capsys):
         ("--methods bf16 nowhere:Layer", "No module named"),
         ("--sizes 2x50", "unknown size"),
         ("--steps 5", "sets --steps itself"),
+        ("--steps 5", "or --vary steps"),
+        ("--resume", "give the same command again"),
         ("--seed=5", "sets --seed itself"),
         ("--recipe plus", "sets --recipe itself"),
         ("--frobnicate", "unrecognized"),
@@ -85,6 +101,7 @@ def test_every_named_method_trains(sweep_flags, capsys):
         ("--vary lr", "and then its values"),
         ("--vary lr 1e-3 fast", "'fast' is not a number"),
         ("--vary seed 1 2", "sets --seed itself"),
+        ("--baseline sr:sr", "not among the --methods"),
     ],
 )
 def test_sweep_refuses_before_it_trains(swept, sweep_flags, extra, message, capsys, monkeypatch):
@@ -133,10 +150,58 @@ def test_any_flag_varies_and_each_run_pairs_with_bf16_under_the_same_flags(sweep
     for lr in ("1e-3", "0.02"):
         config = read_run(Path(f"out/quartet-1x32-0.02x-seed0+lr={lr}+n-head=2")).config
         assert (config["lr"], config["n_head"]) == (float(lr), 2)
-        ours, base = rows[f"quartet lr={lr} n-head=2"], rows[f"bf16 lr={lr} n-head=2"]
+        ours, base = rows[f"quartet lr={float(lr)}"], rows[f"bf16 lr={float(lr)}"]
         assert float(ours[4]) == pytest.approx(float(ours[3]) - float(base[3]), abs=0.0015)
     sweep.main(["--report", "out/results.csv"])
     assert table(capsys).keys() == rows.keys()
+
+
+@pytest.mark.parametrize(
+    "flags, sequences",
+    [("", 2048), ("--vary batch-size 2 8 32", 2048), ("--vary batch-size 8 12", 2064), ("--val-batches 3", 24)]
+    + [("--sizes 30M", 256 * 512)],
+)
+def test_every_batch_size_validates_on_the_same_text(swept, flags, sequences, monkeypatch):
+    asked = []
+
+    def note(argv):
+        asked.append(train.read_settings(argv))
+        shutil.copytree(swept / "bf16-1x32-0.02x-seed0", asked[-1].out)
+
+    monkeypatch.setattr(train, "main", note)
+    monkeypatch.setattr(comparison, "report", lambda *_: None)
+    sweep.main(["--seeds=0", *flags.split()])
+    assert {each.val_batches * each.batch_size for each in asked} == {sequences}
+
+
+def test_any_method_or_label_is_a_baseline(capsys):
+    losses = {"bf16 lr=1": 1.0, "quartet lr=1": 1.5, "bf16 lr=2": 2.0, "quartet lr=2": 2.25}
+    Path("r.csv").write_text(HEADER + "".join(f"{label},10,250,0,{loss}\n" for label, loss in losses.items()))
+
+    def gaps(baseline):
+        sweep.main(["--report", "r.csv", "--baseline", baseline, "--figure=sweep.svg"])
+        return {label: row[4] for label, row in table(capsys).items() if row[4].strip("-")}
+
+    assert gaps("quest:rtn") == {"Method": "Above quartet", "bf16 lr=1": "-0.500", "bf16 lr=2": "-0.250"}
+    assert gaps("quartet lr=1")["quartet lr=2, against quartet lr=1"] == "+0.750"
+    with pytest.raises(SystemExit):
+        gaps("sr:sr")
+    assert "name one of bf16 lr=1, quartet lr=1" in capsys.readouterr().err
+
+
+def test_the_picture_fills_a_slide_and_has_an_interval_for_each_varied_pair(drawn):
+    budgets = {"bf16 lr=1": 250, "quartet lr=1": 250, "bf16 lr=2": 256, "quartet lr=2": 256}  # steps are rounded up
+    results = [Result(name, 10, budgets[name], seed, len(name) * (1 + seed)) for name in budgets for seed in range(3)]
+    comparison.report(results, None, None)
+    losses, gaps = drawn[0].axes
+    assert len(losses.get_yticklabels()) == 4 and len(gaps.containers) == 2
+    assert drawn[0].get_size_inches().tolist() == [16, 9]
+
+
+def test_the_picture_has_an_interval_for_each_varied_size(drawn):
+    grid = itertools.product(["bf16", "quartet"], [10, 20], range(3))
+    comparison.report([Result(name, size, 250, seed, len(name) + seed) for name, size, seed in grid], None, None)
+    assert len(drawn[0].axes[1].containers) == 2
 
 
 def test_plot_draws_runs_and_folders_of_runs(swept, tmp_path, capsys):
@@ -146,10 +211,118 @@ def test_plot_draws_runs_and_folders_of_runs(swept, tmp_path, capsys):
     assert (tmp_path / "runs/figures/loss.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_plot_draws_a_label_as_the_mean_of_its_seeds_in_a_band(swept, drawn):
+    shutil.copytree(swept, "out")
+    logs = sorted(Path("out").glob("bf16-*/log.jsonl"))
+    logs[1].write_text("".join(logs[1].read_text().splitlines(keepends=True)[:4]))  # still running
+    first, second = (np.array([row["loss"] for row in read_run(log.parent).log]) for log in logs)
+    plot.main(["out", "--smooth=0"])
+    lines, labels = drawn[0].axes[0].get_legend_handles_labels()
+    assert [label.strip() for label in labels] == ["bf16", "quartet"]
+    assert lines[0].get_xydata()[:, 1] == pytest.approx([*(first[:4] + second) / 2, *first[4:]])
+    band = drawn[0].axes[0].collections[0].get_paths()[0].vertices
+    assert sorted({y for x, y in band if x == 64}) == pytest.approx(sorted([first[0], second[0]]))
+
+
+def test_many_long_labels_leave_the_panels_their_room(swept, drawn):
+    run = swept / "bf16-1x32-0.02x-seed0"
+    plot.main([edited(run, f"run{i}", note=f"{i} " + "of many words " * 6) for i in range(14)])
+    drawn[0].draw_without_rendering()
+    assert drawn[0].axes[0].get_position().height * drawn[0].get_figheight() > 5
+
+
 def test_smoothing_removes_noise_without_lag():
     line = np.linspace(5, 1, 1000)
     assert plot.smooth(list(line), 0.05)[:970] == pytest.approx(line[:970])
     assert np.abs(plot.smooth(list(line + (-1) ** np.arange(1000)), 0.05) - line)[100:970].max() < 0.03
+
+
+# ---- A run is known by its settings
+
+
+def edited(run, to, without=(), **changes):
+    """A copy of a run, as if it had been trained with other settings."""
+    path = shutil.copytree(run, Path(to)) / "config.json"
+    config = json.loads(path.read_text()) | changes
+    path.write_text(json.dumps({name: value for name, value in config.items() if name not in without}))
+    return str(to)
+
+
+def rows_of(*paths):
+    return {row[0]: row[3:] for row in comparison.summarize(read_results(map(Path, paths)))}
+
+
+def test_a_continuation_is_not_one_more_seed(swept):
+    start = swept / "quartet-1x32-0.02x-seed1"
+    train.main([f"--init-from={start}", "--steps=9", "--sample-tokens=0", "--device=cpu", "--out=longer"])
+    rows = rows_of(swept, "longer")
+    assert sorted(row[0] for row in rows.values()) == ["1", "2", "2"]
+    assert [label.startswith("quartet") for label in rows if f"init-from={start.name}" in label] == [True]
+    assert all(row in rows.values() for row in rows_of(swept).values())
+
+
+def test_a_pair_that_differs_in_more_than_the_method_says_so(swept, sweep_flags):
+    shutil.copytree(swept, "out")
+    for out in "out", "apart":
+        sweep.main([*sweep_flags, "--seeds=0", "--methods=rtn:rtn", "--lr=1e-2", f"--out={out}", "--figure=a.svg"])
+    labels = {"bf16 lr=0.003", "quartet lr=0.003", "rtn:rtn lr=0.01, against bf16 lr=0.003"}
+    for paths in ["out"], ["out/results.csv"], [swept / "results.csv", "apart/results.csv"], [swept, "apart"]:
+        assert set(rows_of(*paths)) == labels
+
+
+@pytest.mark.parametrize(
+    "changes, label",
+    [
+        ({"device": "cuda", "compile": True, "val_every": 1, "save_seconds": 1, "data": "/a/copy"}, "quartet"),
+        ({"without": ["head", "weight_decay", "recipe", "keep_bf16"]}, "quartet"),  # of an earlier release
+        ({"val_windows": 2048, "val_batches": None}, "quartet"),
+        ({"val_windows": 512, "val_batches": None}, "quartet val-windows=512"),
+        ({"z_loss": 1e-4}, "quartet z-loss=0.0001"),  # a reader's own flag
+        ({"keep_bf16": ["mlp", "last"], "head": "fp4"}, "quartet keep-bf16=mlp,last head=fp4"),
+        ({"lr": 0.00300000001}, "quartet lr=0.00300000001"),
+        ({"n_head": 2}, "quartet n-head=2"),
+        ({"fingerprint": "0f"}, "quartet fingerprint=0f"),  # the text has changed
+        ({"data": ["/a/b c", "/a/d"], "fingerprint": "0f"}, "quartet data=b c,d"),
+    ],
+)
+def test_runs_pool_only_if_nothing_that_moves_a_loss_differs(swept, changes, label, capsys, drawn):
+    first = str(swept / "quartet-1x32-0.02x-seed0")
+    second = edited(swept / "quartet-1x32-0.02x-seed1", "bf16-1x32-seed1+lr=1", **changes)
+    rows = rows_of(first, second)
+    assert list(rows)[-1] == label and len(rows) == (1 if label == "quartet" else 2)
+    plot.main([first, second])
+    assert table(capsys)[second][0] == label
+    assert len(drawn[0].legends[0].texts) == len(rows)
+
+
+def test_a_harmless_flag_shows_if_it_is_what_was_varied(swept):
+    run = swept / "quartet-1x32-0.02x-seed0"
+    assert set(rows_of(run, edited(run, "b", backend="cpu"))) == {"quartet backend=reference", "quartet backend=cpu"}
+
+
+def test_runs_on_other_text_are_neither_paired_nor_fitted(swept):
+    base = swept / "bf16-1x32-0.02x-seed0"
+    other = edited(swept / "quartet-1x32-0.02x-seed0", "other", data="c4", fingerprint="0f")
+    assert rows_of(base, other)["quartet data=c4"][2] == ""
+    with pytest.raises(SystemExit, match="runs differ in data or tokenizer"):
+        scaling_law.main([str(base), other])
+
+
+def test_sizes_and_budgets_are_no_part_of_a_label(swept):
+    run = swept / "bf16-1x32-0.02x-seed0"
+    wider = edited(run, "wider", n_embd=64, n_head=2, block_weights=65536, fingerprint="0f", steps=8)
+    (Path(wider) / "diverged").touch()
+    assert [result.method for result in read_results([run, Path(wider)])] == ["bf16", "bf16"]
+
+
+def test_a_run_and_a_csv_of_earlier_releases_report(swept, capsys, drawn):
+    released = ROOT / "tests/released/run"
+    plot.main([str(released), str(swept)])
+    label = table(capsys)[str(released)][0]
+    assert "seq-len=16" in label and "val-windows=256" in label and "weight-decay" not in label
+    Path("old.csv").write_text(f"{HEADER}bf16 lr=1e-3,10,250,0,1\nquartet lr=1e-3,10,250,0,1.5\n")
+    assert rows_of("old.csv", swept)["quartet lr=1e-3"][2] == "+0.500"
+    assert "have no settings" in capsys.readouterr().out
 
 
 # ---- Files of results
@@ -179,3 +352,15 @@ def test_a_bad_row_is_named(tmp_path, row):
     (tmp_path / "r.csv").write_text(f"\n{HEADER}bf16,1,2,0,1\n{row}\n")
     with pytest.raises(UserError, match="line 4"):
         read_results([tmp_path / "r.csv"])
+
+
+def test_damaged_settings_are_named(swept):
+    Path("r.csv").write_text((swept / "results.csv").read_text().replace("{", "", 1))
+    with pytest.raises(UserError, match="line 2: its settings"):
+        read_results([Path("r.csv")])
+
+
+def test_a_label_is_no_formula_to_a_spreadsheet():
+    results = [Result(name, 10, 250, 0, 1.5) for name in ("=a:B", "'=a:B")]
+    write_results(results, Path("r.csv"))
+    assert "\n=" not in Path("r.csv").read_text() and read_results([Path("r.csv")]) == results
