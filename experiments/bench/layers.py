@@ -1,7 +1,8 @@
 """A block's four linear layers, forward and backward, with their quantizers."""
 
 from collections.abc import Callable, Collection
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -12,8 +13,9 @@ import quartet
 from experiments.bench import timing
 from experiments.bench.timing import Phases, Rows, Setup
 from experiments.common import tables
-from model import PRESETS, Config
+from model import PRESETS, Config, Llama
 from nanoquartet import kernels
+from nanoquartet.layers.choosing import layer_shapes
 
 Linear = Callable[[Tensor, Tensor], Tensor]
 PASSES = ("forward", "backward", "both")
@@ -32,10 +34,16 @@ class Contender(NamedTuple):
     weights: Callable[[Tensor], Tensor] = Tensor.float
 
 
+@cache
+def block_layers(config: Config) -> dict[str, tuple[int, int]]:
+    """The inputs and outputs of each linear layer that model.py gives a block."""
+    with torch.device("meta"):
+        llama = Llama(replace(config, n_layer=1), torch.nn.Linear)
+    return {name.removeprefix("blocks.0."): shape for name, shape in layer_shapes(llama.state_dict()).items()}
+
+
 def _shapes(width: int) -> list[tuple[int, int]]:
-    """Outputs and inputs of the four layers."""
-    hidden = Config(1, width, 1).n_hidden
-    return [(3 * width, width), (width, width), (2 * hidden, width), (width, hidden)]
+    return [(outputs, inputs) for inputs, outputs in block_layers(Config(1, width, 1)).values()]
 
 
 def _operands(setup: Setup, tokens: int, outputs: int, inputs: int) -> Operands:

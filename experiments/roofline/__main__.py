@@ -15,7 +15,7 @@ from nanoquartet import cli
 
 
 def print_limits(name: str, preset: str, tokens: int, host_seconds: float) -> None:
-    shapes = layers.layer_shapes(PRESETS[preset])
+    shapes = layers.block_layers(PRESETS[preset])
     rows: dict[str, dict[str, str]] = {}
     for launch in layers.block(GPUS[name], count_layer(GPUS[name].arch), PRESETS[preset], tokens):
         waits = ", host" if host_seconds > launch.seconds else ""

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from experiments.bench.layers import block_layers
 from experiments.roofline.counts import Count
 from experiments.roofline.gpus import GPU
 from experiments.roofline.limits import MXFP4, Cost, Limits, Product, Tiling, duration, product_limits, stream_limits
@@ -39,12 +40,6 @@ def our_tiling(gpu: GPU, product: Product) -> Tiling:
     return Tiling(team * TILE, team * TILE, team, plan.band, plan.splits)
 
 
-def layer_shapes(config: Config) -> dict[str, tuple[int, int]]:
-    """Inputs and outputs."""
-    width, hidden = config.n_embd, config.n_hidden
-    return {"qkv": (width, 3 * width), "out": (width, width), "gate, up": (width, 2 * hidden), "down": (hidden, width)}
-
-
 def one_layer(gpu: GPU, counts: dict[str, Count], layer: str, y: Product, tiler: Tiler) -> Iterator[Launch]:
     tokens, outputs, inputs = y.m, y.n, y.k
 
@@ -74,7 +69,7 @@ def one_layer(gpu: GPU, counts: dict[str, Count], layer: str, y: Product, tiler:
 def block(gpu: GPU, counts: dict[str, Count], config: Config, tokens: int, tiler: Tiler = our_tiling) -> list[Launch]:
     """The model takes whole blocks of 128 × 128, as the kernels do. A preset's widths are such already."""
     launches: list[Launch] = []
-    for layer, (inputs, outputs) in layer_shapes(config).items():
+    for layer, (inputs, outputs) in block_layers(config).items():
         launches += one_layer(gpu, counts, layer, Product(tiles(tokens) * TILE, outputs, inputs), tiler)
     return launches
 

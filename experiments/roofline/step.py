@@ -49,7 +49,7 @@ def step(counts: dict[str, Count], config: Config, recipe: str) -> tuple[dict[st
         launches += round(times * len(durations))
 
     each_block = partial(add, passes * config.n_layer)
-    for inputs, outputs in layers.layer_shapes(config).values():
+    for inputs, outputs in layers.block_layers(config).values():
         each_block("blocks' layers", _linear(counts, blocks, tokens, inputs, outputs))
     scores = 2 * tokens * config.seq_len * C / ATTENTION_RATE  # two products, of which causality saves half
     each_block("attention", [_launch(8 * tokens * C, scores), _launch(16 * tokens * C, 2.5 * scores)])

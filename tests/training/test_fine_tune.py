@@ -92,7 +92,7 @@ def test_training_longer_says_that_text_repeats(capsys):
     write_text(Path("book.txt"), seed=1)
     for out, text, repeats in ("b", "text.txt", True), ("c", "book.txt", False):
         start_from("a", out, f"--data {text} --steps 1")
-        assert ("text will repeat that a was trained on" in capsys.readouterr().err) == repeats
+        assert ("text will repeat that" in capsys.readouterr().err) == repeats
 
 
 def test_the_starting_weights_can_be_the_best(capsys):
