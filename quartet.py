@@ -27,7 +27,8 @@ from nanoquartet.errors import BackendError
 from nanoquartet.kernels import BACKENDS, Packed, full_precision, mind_padding, twin
 from nanoquartet.layers import converting
 
-__all__ = ["QuartetLinear", "linear", "convert", "quantize", "matmul", "describe", "QUANTIZERS", "BackendError"]
+__all__ = ["QuartetLinear", "linear", "convert", "quantize", "unrotate", "matmul", "describe"]
+__all__ += ["QUANTIZERS", "BackendError"]
 
 # ---- Number formats
 
