@@ -215,7 +215,7 @@ def train_step(
 
     grad_norm = nn.utils.clip_grad_norm_(model.parameters(), settings.grad_clip or math.inf)
     optimizer.step()
-    model.zero_grad()
+    optimizer.zero_grad()
     if settings.recipe == "plus":
         plus.settle(model, optimizer, lr, step, settings.steps, rounded)
     return {"loss": ranks.sum(total), "lr": lr, "grad_norm": grad_norm}  # whatever you add here is logged

@@ -40,6 +40,10 @@ class Two:
         for part in self.parts:
             part.step()
 
+    def zero_grad(self):
+        for part in self.parts:
+            part.zero_grad()
+
     def state_dict(self):
         return [part.state_dict() for part in self.parts]
 

@@ -5,7 +5,7 @@ quartet.py is judged by its code, since a quantizer's results differ with the la
 """
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, TypedDict
 
@@ -14,19 +14,20 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from nanoquartet import kernels
+from nanoquartet.errors import is_out_of_memory, say_once
 from nanoquartet.kernels.full_precision import rounds_float32
 from nanoquartet.layers.choosing import find_layer, is_quartet
 
 
 class Signature(TypedDict):
     window: Tensor  # [T + 1] tokens
-    logits: Tensor  # [T, 3]: at each position the next token's, the largest, and their σ
+    logits: Tensor  # [T, 3]: at each position the next token's, the largest, and their σ. Empty, if the model failed
     tolerance: float  # as a share of that σ
     layer: Tensor | None  # a corner of the first result of a --linear layer
 
 
 def of_logits(logits: Tensor, window: Tensor) -> Signature:
-    logits = logits[0].float()
+    logits = logits[0].float().nan_to_num(0, 0, 0)  # a reader may mask some with -inf
     summary = torch.stack([logits.gather(1, window[1:, None])[:, 0], logits.amax(1), logits.std(1)], dim=1)
     tolerance = 1e-2 if rounds_float32(logits.device.type) else 1e-4
     return Signature(window=window.cpu().clone(), logits=summary.cpu(), tolerance=tolerance, layer=None)
@@ -40,7 +41,8 @@ def _unquantized(model: nn.Module, custom: str | None) -> Iterator[list[Tensor]]
 
     def plain(layer: Any, x: Tensor) -> Tensor:
         if not results:
-            results.append(kind.forward(layer, x).flatten(0, -2)[:32, :64].float().cpu().clone())
+            with suppress(Exception):  # it may be for another device, or dtype
+                results.append(kind.forward(layer, x).flatten(0, -2)[:32, :64].float().cpu().clone())
         return F.linear(x, layer.weight, getattr(layer, "bias", None))
 
     changes: dict[nn.Module, dict[str, Any]] = {module: {"training": False} for module in model.modules()}
@@ -48,7 +50,7 @@ def _unquantized(model: nn.Module, custom: str | None) -> Iterator[list[Tensor]]
         if type(module) is kind:
             values["forward"] = partial(plain, module)
         elif is_quartet(module):
-            values.update(fwd="bf16", bwd="bf16")
+            values.update(fwd="bf16", bwd="bf16", backend="reference")
     before = {module: {name: getattr(module, name) for name in values} for module, values in changes.items()}
     try:
         for module, values in changes.items():
@@ -73,13 +75,21 @@ def take(model: nn.Module, window: Tensor, custom: str | None) -> Signature:
         torch.compiler.set_stance("force_eager"),
     ):
         (torch.cuda if device.type == "cuda" else torch.default_generator).manual_seed(0)
-        signature = of_logits(model(window[None, :-1]), window)
+        try:
+            signature = of_logits(model(window[None, :-1]), window)
+        except Exception as error:  # an edit may need BF16, or a GPU. That must not cost a run its checkpoint
+            if is_out_of_memory(error):
+                raise
+            say_once(f"note: the model fails in float32 on one window ({error!r:.200}), so an edit to it may go unseen")
+            signature = Signature(window=window.cpu().clone(), logits=torch.empty(0, 3), tolerance=0, layer=None)
     signature["layer"] = results[0] if results else None
     return signature
 
 
 def logits_differ(then: Signature, now: Signature) -> bool:
     """`now` may be of a shorter window."""
+    if not len(then["logits"]) or not len(now["logits"]):
+        return len(then["logits"]) != len(now["logits"])
     a, b = then["logits"][: len(now["logits"])], now["logits"]
     return not (a - b).norm() <= max(then["tolerance"], now["tolerance"]) * 3**0.5 * a[:, 2].norm()
 

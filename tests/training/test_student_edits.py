@@ -115,6 +115,19 @@ def test_a_harmless_edit_and_another_dtype_pass_in_silence(monkeypatch, capsys):
     assert "other code" not in capsys.readouterr().err
 
 
+def test_a_model_that_needs_bf16_or_masks_logits_still_saves_and_resumes(monkeypatch, refusal):
+    attend, logits = model._attend, model.Llama.logits
+    monkeypatch.setattr(
+        model.Llama, "logits", lambda *args: logits(*args).index_fill(-1, torch.tensor(255), -torch.inf)
+    )
+    run("masked", "--stop-after 2")
+    resume("masked")
+    monkeypatch.setattr(model, "_attend", lambda q, k, v: attend(q, k, v) if q.dtype == torch.bfloat16 else 1 / 0)
+    run("a", "--stop-after 2 --dtype bfloat16")
+    resume("a")
+    assert len(rows("a")) == len(rows("masked")) == 6 and "edited model.py" in refusal(exported)
+
+
 def test_an_edit_to_the_backward_pass_or_to_a_custom_layer_stops_a_resume(monkeypatch, refusal, capsys):
     run("a", "--stop-after 2")
     run("b", "--stop-after 2 --linear short_runs:Learned")
