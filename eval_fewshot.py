@@ -20,7 +20,6 @@ from typing import Any, NamedTuple
 import torch
 import torch.nn.functional as F
 from torch.nn.utils.rnn import pad_sequence
-from tqdm import tqdm
 
 import quartet
 import sample
@@ -172,7 +171,7 @@ def _log_likelihoods(
     windows.sort(key=lambda window: len(window.tokens), reverse=True)  # so a batch needs little padding
 
     scores = torch.zeros(len(choices), dtype=torch.float64)
-    with tqdm(desc="scoring", total=len(windows), unit="choice", leave=False) as bar:
+    with cli.progress(desc="scoring", total=len(windows), unit="choice", leave=False) as bar:
         while windows:
             size = max(1, batch_tokens // len(windows[0].tokens))
             batch, windows = windows[:size], windows[size:]

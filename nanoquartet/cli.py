@@ -5,12 +5,14 @@ import math
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from decimal import Decimal
 from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
+
+from tqdm import tqdm
 
 from nanoquartet.errors import BackendError, UserError, is_out_of_memory
 
@@ -100,6 +102,12 @@ def show(text: str) -> None:
     encoding = sys.stdout.encoding or "utf-8"
     text = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
     print(text.encode(encoding, errors="replace").decode(encoding), flush=True)
+
+
+def progress(items: Iterable[Any] | None = None, **options: Any) -> tqdm:
+    """Every progress bar. It takes tqdm's options."""
+    seconds = 0.2 if sys.stderr.isatty() else 10  # a file keeps every redrawn line
+    return tqdm(items, mininterval=seconds, **options)
 
 
 @contextmanager

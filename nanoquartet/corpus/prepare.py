@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
-from tqdm import tqdm
 
-from nanoquartet import cache
+from nanoquartet import cache, cli
 from nanoquartet.corpus import first_reader, folder, hub, marks, sources, tokenizers, writing
 from nanoquartet.corpus.selection import Selection
 from nanoquartet.corpus.sources import Source
@@ -29,7 +28,8 @@ def _tokenize(found: Selection | None, column: str | None, meta: folder.Meta, bu
     else:
         shards, meta["revision"] = hub.shards(meta["source"], column, meta.get("revision"))
         meta["shards"] = len(shards.train)
-    with tqdm(desc="tokenizing", total=budget, initial=meta["written"]["train"], unit="tok", unit_scale=True) as bar:
+    done = meta["written"]["train"]
+    with cli.progress(desc="tokenizing", total=budget, initial=done, unit="tok", unit_scale=True) as bar:
         writer = writing.Writer(place, meta, tokenizer, bar)
         if found and "spread" in recipe:
             while not writing.from_all_over(writer, shards, found, budget):

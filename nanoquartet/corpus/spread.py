@@ -5,8 +5,7 @@ from collections import deque
 from collections.abc import Iterator
 from itertools import chain
 
-from tqdm import tqdm
-
+from nanoquartet import cli
 from nanoquartet.corpus.columns import Piece
 from nanoquartet.corpus.selection import Entry
 from nanoquartet.corpus.sources import Shard
@@ -75,5 +74,5 @@ def stretches(shards: list[Shard], entries: list[Entry]) -> tuple[int, Iterator[
     sizes = [entry.size for entry in entries]
     if len(sizes) >= _MANY_FILES and _LARGE <= sum(sizes) >= max(sizes) * _MANY_FILES / 2:
         return sum(sizes), _between_files(shards, sizes)
-    total = sum(map(size_of, tqdm(_read(shards), desc="measuring", unit=" pieces", delay=2)))
+    total = sum(map(size_of, cli.progress(_read(shards), desc="measuring", unit=" pieces", delay=2)))
     return total, _by_the_byte(shards, total)

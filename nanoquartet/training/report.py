@@ -1,13 +1,12 @@
 """What a run tells its user, besides its log: the lines at its start and end, a progress bar, and wandb."""
 
 import math
-import sys
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
-from nanoquartet.cli import show
+from nanoquartet.cli import progress, show
 from nanoquartet.corpus import sources
 from nanoquartet.errors import UserError
 from nanoquartet.hf import fp_quant
@@ -58,8 +57,7 @@ def result(out: Path) -> Path:
 
 
 def progress_bar(done: int, total: int, visible: bool) -> tqdm:
-    seconds = 0.2 if sys.stderr.isatty() else 10  # a file keeps every redrawn line
-    return tqdm(initial=done, total=total, unit="tok", unit_scale=True, mininterval=seconds, disable=not visible)
+    return progress(initial=done, total=total, unit="tok", unit_scale=True, disable=not visible)
 
 
 def open_wandb(out: Path, config: RunConfig) -> Any:
