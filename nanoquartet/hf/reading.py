@@ -1,6 +1,7 @@
 """A Hugging Face Llama's files: in a folder, or from the Hub."""
 
 import json
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -58,7 +59,8 @@ def _read_tensors(folder: Path) -> dict[str, Tensor]:
             if name.endswith(".safetensors"):
                 tensors |= hf.extra("safetensors.torch").load_file(folder / name)
             else:
-                tensors |= torch.load(folder / name, map_location="cpu", weights_only=True, mmap=True)
+                mapped = zipfile.is_zipfile(folder / name)  # torch's older format can only be read whole
+                tensors |= torch.load(folder / name, map_location="cpu", weights_only=True, mmap=mapped)
     return {name: tensor for name, tensor in tensors.items() if not name.endswith("rotary_emb.inv_freq")}
 
 
