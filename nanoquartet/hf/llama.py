@@ -32,6 +32,7 @@ _DEFAULTS = {  # transformers' own, for a config that leaves them out
     "rope_theta": 10_000,
 }
 _MISTRAL_DEFAULTS = {"num_key_value_heads": 8, "max_position_embeddings": 131_072, "sliding_window": 4096}
+_FIRST_CONTEXT = "original_max_position_embeddings"  # Llama 3's. It defaults to max_position_embeddings
 _FIXED = {"hidden_act": "silu", "attention_bias": False, "mlp_bias": False}
 
 _OUTSIDE_BLOCKS = {"embed": "model.embed_tokens", "norm": "model.norm", "head": "lm_head"}
@@ -70,6 +71,10 @@ def _checked(name: str, value: Any) -> Any:
     return int(value)
 
 
+def _context(config: dict[str, Any]) -> int:
+    return _checked("max_position_embeddings", config.get("max_position_embeddings"))
+
+
 def window(config: dict[str, Any]) -> float:
     """Up to this many tokens, a Mistral is a Llama."""
     is_mistral = config.get("model_type") == "mistral"
@@ -78,7 +83,7 @@ def window(config: dict[str, Any]) -> float:
 
 def _llama3_stretch(rope: dict[str, Any], base: float, head_dim: int) -> list[float]:
     """A pair of channels that turns often within the first context keeps its wavelength. A slow one gets `factor`."""
-    names = "factor", "low_freq_factor", "high_freq_factor", "original_max_position_embeddings"
+    names = "factor", "low_freq_factor", "high_freq_factor", _FIRST_CONTEXT
     factor, slow, fast, context = (float(rope[name]) for name in names)
     stretch = []
     for channel in range(0, head_dim, 2):
@@ -97,12 +102,14 @@ def read_sizes(config: dict[str, Any], source: str) -> dict[str, Any]:
     if "quantization_config" in config:
         raise UserError(f"{source} has a quantization_config, and training needs whole weights. Use its original.")
     rope = config.get("rope_scaling") or config.get("rope_parameters") or {}  # before and since transformers 5
+    first_context = config.get(_FIRST_CONTEXT) or rope.get(_FIRST_CONTEXT)  # in transformers' order
     config = config | rope | {"rope_type": rope.get("rope_type", rope.get("type"))}
     sizes = {ours: _checked(theirs, config.get(theirs)) for ours, theirs in _SIZES.items()}
     sizes["seq_len"] = int(min(sizes["seq_len"], window(config)))
     head_dim = sizes["n_embd"] // sizes["n_head"]
     plain = {"partial_rotary_factor": 1, "head_dim": head_dim}
     if config["rope_type"] == "llama3":
+        config[_FIRST_CONTEXT] = first_context or _context(config)
         sizes["rope_stretch"] = _llama3_stretch(config, sizes["rope_base"], head_dim)
     elif config["rope_type"] == "linear":
         sizes["rope_stretch"] = [float(config["factor"])] * (head_dim // 2)
@@ -121,6 +128,9 @@ def write_config(run: RunConfig, shape: Any, dtype: str) -> dict[str, Any]:
         config |= {"num_key_value_heads": shape.kv_heads, "intermediate_size": shape.n_hidden}
         config["rope_theta"] = float(shape.rope_base)
     if shape.seq_len > read_sizes(config, "the run")["seq_len"]:
+        rope = "rope_scaling" if config.get("rope_scaling") else "rope_parameters"
+        if "low_freq_factor" in (config.get(rope) or {}):  # or Llama 3's default would move with the length
+            config[rope] = {_FIRST_CONTEXT: _context(config)} | config[rope]
         config["max_position_embeddings"] = shape.seq_len
     if not config.get("architectures"):
         config["architectures"] = [f"{str(config.get('model_type', 'llama')).title()}ForCausalLM"]
