@@ -1,9 +1,11 @@
 """Token files, mapped into memory."""
 
 import hashlib
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,34 +30,40 @@ class Tokens:
     """One split: memory-mapped files end to end. `tokens[a:b]` is an int64 array, checked against the vocabulary."""
 
     def __init__(self, name: str, files: Sequence[tuple[Path, str, int, int]], vocab_size: int) -> None:
-        self.name = name
-        self._files = [TokenFile(*file) for file in files]
-        self._vocab_size = vocab_size
-        self._starts = np.cumsum([0] + [file.length for file in self._files])
+        self.name, self._vocab_size = name, vocab_size
+        self._files = described = [TokenFile(*file) for file in files]
+        self._starts = [0, *accumulate(file.length for file in described)]
         # A map holds its file open, and a corpus can have more shards than a process may open.
-        self._map = lru_cache(100)(_map)
+        self._map = lru_cache(100)(lambda index: _map(described[index]))
 
     def __len__(self) -> int:
-        return int(self._starts[-1])
+        return self._starts[-1]
 
     def __getitem__(self, span: slice) -> np.ndarray:
         start, stop, step = span.indices(len(self))
-        parts = [np.empty(0, np.int64)]
-        while start < stop:
-            index = self._starts.searchsorted(start, "right") - 1
-            file = self._files[index]
-            at = start - self._starts[index]
-            ids = self._map(file)[at : at + stop - start].astype(np.int64)
-            if not 0 <= ids.min() <= ids.max() < self._vocab_size:
-                worst = ids.argmin() if ids.min() < 0 else ids.argmax()
-                cause = f"token {at + worst:,}: id {ids[worst]} is beyond the vocabulary of {self._vocab_size:,}"
-                remedy = (
-                    "Remove the padding." if ids[worst] < 0 else "Name the tokenizer that wrote it with --tokenizer."
-                )
-                raise UserError(f"{file.path}, {cause}. {remedy}")
-            parts.append(ids)
-            start += len(ids)
-        return np.concatenate(parts)[::step]
+        return self.rows([start], max(0, stop - start))[0, ::step]
+
+    def rows(self, starts: list[int], length: int) -> np.ndarray:
+        """The tokens from each start on, as [starts, length]."""
+        ids = np.empty((len(starts), length), np.int64)
+        for row, start in enumerate(starts):
+            done = 0
+            while done < length:  # once for each file that the row lies in
+                index = bisect_right(self._starts, start + done) - 1
+                at = start + done - self._starts[index]
+                part = self._map(index)[at : at + length - done]
+                ids[row, done : done + len(part)] = part
+                done += len(part)
+        if ids.size and not 0 <= ids.min() <= ids.max() < self._vocab_size:
+            row, column = divmod(int(ids.argmin() if ids.min() < 0 else ids.argmax()), length)
+            self._refuse(starts[row] + column, ids[row, column])
+        return ids
+
+    def _refuse(self, position: int, token: int) -> None:
+        index = bisect_right(self._starts, position) - 1
+        place = f"{self._files[index].path}, token {position - self._starts[index]:,}"
+        remedy = "Remove the padding." if token < 0 else "Name the tokenizer that wrote it with --tokenizer."
+        raise UserError(f"{place}: id {token} is beyond the vocabulary of {self._vocab_size:,}. {remedy}")
 
 
 @dataclass(frozen=True)

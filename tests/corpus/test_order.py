@@ -53,3 +53,21 @@ def test_a_split_too_short_for_one_window(tmp_path):
     assert data.windows(corpus.train, 8, 0, 1, 0).tolist() == [list(range(9))]
     with pytest.raises(DataError, match="validation split is too short: 8 tokens.*needs 9.*--seq-len"):
         data.windows(corpus.val, 8, 0, 1, 0)
+
+
+def test_token_files_give_the_windows_of_an_array_also_across_shards(tmp_path):
+    ids = np.arange(1000, dtype="<u2")
+    for index, shard in enumerate(np.split(ids, [3, 5, 400])):
+        np.save(tmp_path / f"train_{index}.npy", shard)
+    np.save(tmp_path / "val.npy", ids)
+    tokens = data.load(str(tmp_path), None, None).train
+    for count in 0, 300:
+        assert torch.equal(data.windows(tokens, 8, 100, count, 1), data.windows(ids, 8, 100, count, 1))
+    assert tokens[-998:9:2].tolist() == [2, 4, 6, 8] and tokens[9:2].tolist() == []
+
+
+def test_a_pass_is_hashed_once_and_not_at_each_step(monkeypatch):
+    tokens = np.arange(10_001)
+    data.windows(tokens, 10, 0, 1, seed=5)
+    monkeypatch.delattr("hashlib.blake2s")
+    assert len(data.windows(tokens, 10, 1, 999, seed=5)) == 999
