@@ -1,18 +1,22 @@
 """Token files, mapped into memory."""
 
 import hashlib
+import mmap
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import accumulate
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nanoquartet.corpus.selection import Splits
 from nanoquartet.errors import UserError
+
+_MOST_OPEN = 100  # files. A map holds its file open, and a corpus can have more shards than a process may open
+_BLOCK = 1 << 16  # tokens
 
 
 class TokenFile(NamedTuple):
@@ -22,8 +26,10 @@ class TokenFile(NamedTuple):
     length: int  # tokens
 
 
-def _map(file: TokenFile) -> np.ndarray:
-    return np.asarray(np.memmap(file.path, file.dtype, "r", file.offset, (file.length,)))
+def _map(file: TokenFile) -> Any:
+    """An array whose `base` is the map."""
+    with open(file.path, "rb") as stream:
+        return np.ndarray(file.length, file.dtype, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ), file.offset)
 
 
 class Tokens:
@@ -33,8 +39,10 @@ class Tokens:
         self.name, self._vocab_size = name, vocab_size
         self._files = described = [TokenFile(*file) for file in files]
         self._starts = [0, *accumulate(file.length for file in described)]
-        # A map holds its file open, and a corpus can have more shards than a process may open.
-        self._map = lru_cache(100)(lambda index: _map(described[index]))
+        self._map = lru_cache(_MOST_OPEN)(lambda index: _map(described[index]))
+        for index, file in enumerate(described[:_MOST_OPEN]):
+            if file.length:
+                self._map(index)  # from now on it may be replaced or deleted
 
     def __len__(self) -> int:
         return self._starts[-1]
@@ -54,6 +62,8 @@ class Tokens:
                 part = self._map(index)[at : at + length - done]
                 ids[row, done : done + len(part)] = part
                 done += len(part)
+                if length >= _BLOCK and hasattr(mmap, "MADV_DONTNEED"):
+                    self._map(index).base.madvise(mmap.MADV_DONTNEED)  # or the pages would stay resident
         if ids.size and not 0 <= ids.min() <= ids.max() < self._vocab_size:
             row, column = divmod(int(ids.argmin() if ids.min() < 0 else ids.argmax()), length)
             self._refuse(starts[row] + column, ids[row, column])
@@ -82,11 +92,9 @@ class Corpus:
 def _fingerprint(train: Tokens, val: Tokens) -> str:
     """It covers all of a split up to 2**26 tokens, and else 1,024 evenly spaced blocks."""
     digest = hashlib.sha256(f"{len(train)} {len(val)}".encode())
-    block = 1 << 16
     for tokens in (train, val):
-        for start in range(0, len(tokens), max(block, len(tokens) // 1024)):
-            digest.update(tokens[start : start + block].astype("<u4").tobytes())
-            tokens._map.cache_clear()  # or the pages would stay resident
+        for start in range(0, len(tokens), max(_BLOCK, len(tokens) // 1024)):
+            digest.update(tokens[start : start + _BLOCK].astype("<u4").tobytes())
     return digest.hexdigest()[:16]
 
 
