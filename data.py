@@ -8,7 +8,7 @@ train.py prepares any source by itself, in the cache; this does it ahead of time
 from pathlib import Path
 
 from nanoquartet import cli
-from nanoquartet.corpus import Corpus, Tokenizer, Tokens, load, load_tokenizer, windows
+from nanoquartet.corpus import Corpus, Tokenizer, Tokens, folder, load, load_tokenizer, windows
 from nanoquartet.errors import UserError as DataError
 
 __all__ = ["Corpus", "DataError", "Tokenizer", "Tokens", "load", "load_tokenizer", "windows"]
@@ -37,6 +37,8 @@ def main(argv: list[str] | None = None) -> None:
         cli.show(note)
     sizes = f"{len(corpus.train):,} training and {len(corpus.val):,} validation tokens"
     cli.show(f"{args.out}: {sizes} ({corpus.tokenizer})")
+    if folder.versions(args.out)[1:]:
+        cli.show(f"note    {args.out / folder.EARLIER} keeps what earlier runs began with. Delete it once they end")
 
 
 if __name__ == "__main__":

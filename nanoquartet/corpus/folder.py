@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from nanoquartet.errors import UserError, explain
 
 FORMAT = 1
+EARLIER = "earlier"  # a subfolder, with a token folder for each size that this one has had
 
 Meta = dict[str, Any]
 
@@ -49,3 +51,22 @@ def read_meta(folder: Path) -> Meta:
             if count and (folder / f"{split}.bin").stat().st_size < count * np.dtype(meta["dtype"]).itemsize:
                 raise EOFError(f"{split}.bin lacks some of its {count:,} tokens")
     return meta
+
+
+def keep(folder: Path, meta: Meta) -> None:
+    """Set a finished folder's tokens aside, for the runs that began on them. Their number tells them from others."""
+    kept = folder / EARLIER / str(meta["tokens"]["train"])
+    kept.mkdir(parents=True, exist_ok=True)
+    for name in "train.bin", "val.bin":
+        if (folder / name).exists() and not (kept / name).exists():
+            try:
+                os.link(folder / name, kept / name)
+            except OSError:  # the file system has no hard links
+                os.replace(shutil.copyfile(folder / name, kept / ".partial"), kept / name)
+    save_meta(kept, meta)
+
+
+def versions(folder: Path) -> list[Path]:
+    """The folder if it is finished, then what it has set aside, from the largest down."""
+    kept = sorted(folder.glob(f"{EARLIER}/*/meta.json"), key=lambda path: (len(str(path)), path), reverse=True)
+    return [place for place in [folder, *(path.parent for path in kept)] if read_meta(place).get("tokens")]

@@ -13,8 +13,6 @@ from nanoquartet.errors import UserError, explain
 
 
 def _open_folder(source: str, place: Path, meta: folder.Meta, spec: str | None) -> Corpus:
-    if not meta["tokens"]:
-        raise UserError(f"{place}: its preparation is unfinished. Run the same data.py command again to continue.")
     if spec and tokenizers.identity(spec) != meta["recipe"]["tokenizer"]:
         raise UserError(f"{place} was tokenized with {meta['tokenizer']}, not {spec}. Leave out --tokenizer.")
     train = TokenFile(place / "train.bin", meta["dtype"], 0, meta["tokens"]["train"])
@@ -24,6 +22,21 @@ def _open_folder(source: str, place: Path, meta: folder.Meta, spec: str | None) 
     )
     corpus = replace(corpus, special_tokens=meta.get("recipe", {}).get("special_tokens", False))
     return replace(corpus, notes=tuple(meta.get("notes", ())), columns=tuple(meta.get("columns", ())))
+
+
+def _open_version(source: str, place: Path, spec: str | None, fingerprint: str | None) -> Corpus:
+    """The tokens with this fingerprint, or else the latest that are whole."""
+    versions = folder.versions(place)
+    if not versions:
+        raise UserError(f"{place}: its preparation is unfinished. Run the same data.py command again to continue.")
+    versions = versions if fingerprint else versions[:1]
+    corpora = {version: _open_folder(source, version, folder.read_meta(version), spec) for version in versions}
+    version = next((each for each in versions if corpora[each].fingerprint == fingerprint), versions[0])
+    corpus = corpora[version]
+    if version == place:
+        return corpus
+    why = "which this run began with" if corpus.fingerprint == fingerprint else "as a later data.py is unfinished"
+    return replace(corpus, notes=(*corpus.notes, f"note    these are the tokens in {version}, {why}"))
 
 
 def _token_folder(source: Source) -> Path | None:
@@ -39,18 +52,17 @@ def _token_folder(source: Source) -> Path | None:
 def load(source: Source, tokenizer: str | None, budget: int | None, default: str = "bytes", **options: Any) -> Corpus:
     """Token files whole, or `budget` training tokens of a text, by `tokenizer` or else `default`.
 
-    The options are data.py's flags: out, column, encoding and special_tokens.
+    The options are data.py's flags: out, column, encoding and special_tokens. A stored run adds its reader and
+    its fingerprint.
     """
     spec = tokenizers.absolute(tokenizer) if tokenizer else None
-    name = sources.label(source)
+    name, fingerprint = sources.label(source), options.pop("fingerprint", None)
     with explain(f"cannot load {name}", "Check paths and free space (QUARTET_CACHE moves the cache).", OSError):
         place = _token_folder(source)
         if not place:
-            place, meta = prepare.prepare(source, spec or default, budget or math.inf, **options)
-        elif options.get("out"):
+            return _open_folder(name, *prepare.prepare(source, spec or default, budget or math.inf, **options), spec)
+        if options.get("out"):
             raise UserError(f"{name} holds tokens already. Pass it to train.py as --data.")
-        else:
-            meta = folder.read_meta(place)
-        return (
-            _open_folder(name, place, meta, spec) if meta else foreign.load(place, spec, options.get("reader", 3) > 2)
-        )
+        if folder.read_meta(place):
+            return _open_version(name, place, spec, fingerprint)
+        return foreign.load(place, spec, options.get("reader", 3) > 2)

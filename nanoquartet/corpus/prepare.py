@@ -77,11 +77,19 @@ def _meta_to_go_on_with(place: Path, recipe: dict[str, Any]) -> folder.Meta:
     meta = folder.read_meta(place)
     own = meta.get("recipe", {})
     ignored = {"spread": None} if "marks" in own else {"spread": None, "marks": None}
-    occupied = any(place.glob("*.bin")) or (place / "meta.json").exists()
+    occupied = any(place.glob("*.bin")) or (place / "meta.json").exists() or folder.versions(place)
     if occupied and own | ignored != recipe | ignored:
         raise UserError(f"{place} holds tokens of other text or settings. Choose another --out, or delete it.")
     too_small = float(own.get("spread", "inf")) < float(recipe.get("spread", 0))
     return folder.new_meta(recipe) if too_small or not meta else meta
+
+
+def _keep_if_changing(place: Path, budget: float) -> None:
+    meta = folder.read_meta(place)
+    if meta.get("tokens"):
+        has_more = meta["position"] or budget > float(meta["recipe"].get("spread", "inf"))
+        if meta["tokens"]["train"] != (budget if has_more else min(budget, meta["written"]["train"])):
+            folder.keep(place, meta)
 
 
 def _notes(found: Selection | None, column: str | None, meta: folder.Meta) -> list[str]:
@@ -128,6 +136,8 @@ def prepare(
     with FileLock(place / ".lock"):  # one process prepares; the others wait here, then find nothing left to do
         meta = _meta_to_go_on_with(place, recipe)
         budget = float(meta["recipe"].get("spread", budget))  # a part of a sample would be its first stretches
+        if out:
+            _keep_if_changing(place, budget)
         meta.update(source=name, tokenizer=spec, tokens=None)  # None marks the folder unfinished
         if meta["position"] and (meta["written"]["train"] < budget or "spread" in meta["recipe"]):
             _tokenize(found, column, meta, budget, place)

@@ -45,6 +45,7 @@ class Options:
     wandb: bool = flag("also log to Weights & Biases", False)
 
     reader: int = not_a_flag(prepare.READER)  # a run keeps the reader that it began with
+    fingerprint: str | None = not_a_flag(None)  # and the tokens
     vocab_size: int | None = not_a_flag(None)  # of a model that exists already. It may be above the tokenizer's
     rope_stretch: list[float] | None = not_a_flag(None)  # likewise
     source: dict[str, Any] | None = not_a_flag(None)  # its config.json, if it came from Hugging Face
@@ -118,6 +119,7 @@ def reading(config: Mapping[str, Any]) -> dict[str, Any]:
         "encoding": config.get("encoding"),
         "special_tokens": config.get("special_tokens", False),
         "reader": config.get("reader", 1),
+        "fingerprint": config.get("fingerprint"),
     }
 
 
