@@ -1,12 +1,13 @@
 """Others' token files. Those of llm.c, NumPy and Megatron say how wide an id is. nanoGPT's are bare ids."""
 
+import re
 from dataclasses import replace
 from glob import glob
 from pathlib import Path
 
 import numpy as np
 
-from nanoquartet.corpus import folder, tokenizers
+from nanoquartet.corpus import folder, sources, tokenizers
 from nanoquartet.corpus.selection import Splits, named_splits
 from nanoquartet.corpus.tokens import Corpus, TokenFile, open_corpus
 from nanoquartet.errors import UserError, explain
@@ -17,20 +18,42 @@ _MEGATRON_DTYPES = {1: "u1", 2: "i1", 3: "<i2", 4: "<i4", 5: "<i8", 8: "<u2"}  #
 _ENOUGH = 512  # bytes, to tell a width from
 
 
-def _names(place: Path) -> Splits[str]:
+def in_folder(place: Path) -> Splits[str]:
     bins = named_splits(sorted(glob("*.bin", root_dir=place)))
     return bins if bins.train or bins.val else named_splits(sorted(glob("*.npy", root_dir=place)))
 
 
 def holds_tokens(place: Path, named: bool) -> bool:
     """Unless the user has `named` them, .npy files beside text are more likely its labels."""
-    names = _names(place)
+    names = in_folder(place)
     found = names.train + names.val
     if any(name.endswith(".npy") for name in found):
         return named or all(
             path.suffix in (".npy", ".pkl", ".py", ".md") or "meta" in path.name for path in place.glob("[!.]*")
         )
     return bool(found) or any(index.with_suffix(".bin").exists() for index in place.glob("*.idx"))
+
+
+def _family(name: str) -> tuple[str, ...]:
+    """What the files of one data set have in common: all of their name but the split, and a shard's number after it."""
+    before, after = re.split("(?<![a-z])(?:train|val|valid|validation|dev)(?![a-z])", name.lower(), maxsplit=1)
+    return before, *re.findall("[a-z]+", after)
+
+
+def named(paths: list[Path]) -> Splits[str]:
+    """The splits of the files that were named. One file alone finds its own other split."""
+    names = list(dict.fromkeys(path.name.replace(".idx", ".bin") for path in paths))
+    splits, place = named_splits(names), paths[0].parent
+    if neither := [name for name in names if name not in splits.train + splits.val]:
+        raise UserError(f"{place / neither[0]} is named for no split. Put train or val in its name, or leave it out.")
+    if len(names) == 1:
+        beside = named_splits(sorted(glob(f"*{Path(names[0]).suffix}", root_dir=place)))
+        splits.train = splits.train or [name for name in beside.train if _family(name) == _family(names[0])]
+        splits.val = splits.val or [name for name in beside.val if _family(name) == _family(names[0])]
+    if not (splits.train and splits.val):
+        lacking = "validation" if splits.train else "training"
+        raise UserError(f"{sources.label(list(map(str, paths)))}: no {lacking} tokens are named. Name their file too.")
+    return splits
 
 
 def _declared(path: Path) -> TokenFile | None:
@@ -99,9 +122,8 @@ def _describe(paths: list[Path], vocab_size: int, inspect: bool) -> list[TokenFi
     return files
 
 
-def load(place: Path, spec: str | None, inspect: bool) -> Corpus:
+def load(place: Path, names: Splits[str], spec: str | None, inspect: bool) -> Corpus:
     """Without `inspect`, bare ids are as wide as the vocabulary needs, as runs before the third reader took them."""
-    names = _names(place)
     if not (names.train and names.val):
         raise UserError(
             f"{place} needs both train.bin and val.bin, or .bin or .npy shards with those words in their names."
@@ -114,4 +136,5 @@ def load(place: Path, spec: str | None, inspect: bool) -> Corpus:
     splits = Splits(files[: len(names.train)], files[len(names.train) :])
     corpus = open_corpus(str(place), splits, spec, vocab_size, val_bytes=None)
     dtype = np.dtype(files[0].dtype)
-    return replace(corpus, notes=(f"ids     {dtype.name}{', big-endian' * (dtype.byteorder == '>')}",))
+    read = f"files   {sources.listed(map(Path, names.train))}; for validation {sources.listed(map(Path, names.val))}"
+    return replace(corpus, notes=(read, f"ids     {dtype.name}{', big-endian' * (dtype.byteorder == '>')}"))

@@ -1,6 +1,7 @@
 """Whatever --data names, as a Corpus."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -39,14 +40,43 @@ def _open_version(source: str, place: Path, spec: str | None, fingerprint: str |
     return replace(corpus, notes=(*corpus.notes, f"note    these are the tokens in {version}, {why}"))
 
 
-def _token_folder(source: Source) -> Path | None:
+def _token_folder(names: list[str]) -> Path | None:
     """The folder of token files that a source names, itself or by its files. None for text."""
-    names = sources.parts(source)
-    places = {Path(name).parent if name.endswith(foreign.ENDINGS) else Path(name) for name in names}
-    if len(places) != 1 or names[0] in sources.BUILT_IN:
+    files = [Path(name) for name in names if name.endswith(foreign.ENDINGS)]
+    places = [Path(name).parent if Path(name) in files else Path(name) for name in names]
+    if len({place.resolve() for place in places}) > 1:
+        if tokens := [file for file in files if foreign.holds_tokens(file.parent, named=True)]:
+            raise UserError(f"{tokens[0]} is a token file. Name only such files with it, and put all in one folder.")
         return None
-    place = places.pop()
-    return place if folder.read_meta(place) or foreign.holds_tokens(place, named=place != Path(names[0])) else None
+    is_tokens = folder.read_meta(places[0]) or foreign.holds_tokens(places[0], named=bool(files))
+    return places[0] if is_tokens and names[0] not in sources.BUILT_IN else None
+
+
+def _open_tokens(names: list[str], place: Path, spec: str | None, fingerprint: str | None, reader: int) -> Corpus:
+    """The files that are named, or all of a folder that is."""
+    is_ours = bool(folder.read_meta(place))
+
+    def read(splits: Splits[str]) -> Corpus:
+        if is_ours:
+            return _open_version(sources.label(names), place, spec, fingerprint)
+        return foreign.load(place, splits, spec, inspect=reader > 2)
+
+    files = [name for name in names if name.endswith(foreign.ENDINGS)]
+    if files and fingerprint:  # a run of an earlier release read the whole folder, whichever files it named
+        with suppress(UserError):
+            if (corpus := read(foreign.in_folder(place))).fingerprint == fingerprint:
+                return corpus
+    paths = [path for name in files for path in sources.paths_of(name)]
+    if len(files) < len(names):
+        return read(foreign.in_folder(place))
+    splits = foreign.named(paths)
+    if is_ours and splits.train + splits.val != ["train.bin", "val.bin"]:
+        raise UserError(f"data.py wrote {place}, and its tokens are train.bin and val.bin. Move other files out of it.")
+    corpus = read(splits)
+    if found := {place / name for name in splits.train + splits.val if Path(name).stem not in {p.stem for p in paths}}:
+        note = f"note    {paths[0].name} was named alone, so its other split is {sources.listed(found)}"
+        return replace(corpus, notes=(*corpus.notes, note))
+    return corpus
 
 
 def load(source: Source, tokenizer: str | None, budget: int | None, default: str = "bytes", **options: Any) -> Corpus:
@@ -58,11 +88,9 @@ def load(source: Source, tokenizer: str | None, budget: int | None, default: str
     spec = tokenizers.absolute(tokenizer) if tokenizer else None
     name, fingerprint = sources.label(source), options.pop("fingerprint", None)
     with explain(f"cannot load {name}", "Check paths and free space (QUARTET_CACHE moves the cache).", OSError):
-        place = _token_folder(source)
+        place = _token_folder(sources.parts(source))
         if not place:
             return _open_folder(name, *prepare.prepare(source, spec or default, budget or math.inf, **options), spec)
         if options.get("out"):
             raise UserError(f"{name} holds tokens already. Pass it to train.py as --data.")
-        if folder.read_meta(place):
-            return _open_version(name, place, spec, fingerprint)
-        return foreign.load(place, spec, options.get("reader", 3) > 2)
+        return _open_tokens(sources.parts(source), place, spec, fingerprint, options.get("reader", prepare.READER))

@@ -6,7 +6,7 @@ import json
 import os
 import re
 import sysconfig
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -62,7 +62,7 @@ def is_on_hub(name: str) -> bool:
     if os.path.exists(name) or not re.fullmatch(r"\w[\w.-]*/[\w.-]+(:.+)?", name):
         return False
     file = File(Path(name))
-    has_ending = file.suffix in (*formats.ROW_FORMATS, *selection.PROSE) or files.is_archive(file)
+    has_ending = file.suffix in (*formats.ROW_FORMATS, *selection.PROSE, ".bin", ".npy", ".idx") or files.is_archive(file)
     return not has_ending and not os.path.isdir(name.split("/")[0])
 
 
@@ -113,7 +113,8 @@ def _in_folder(root: Path, column: str | None) -> Selection:
     return found
 
 
-def _paths(name: str) -> list[Path]:
+def paths_of(name: str) -> list[Path]:
+    """What a name stands for, which must exist."""
     matches = sorted(glob.glob(name, recursive=True)) if _is_glob(name) else [name]
     if not matches:
         raise UserError(f"{name}: no file matches. Check the pattern; ** reaches into subfolders.")
@@ -151,7 +152,7 @@ def find(source: Source, column: str | None) -> Selection:
     if parts(source) == ["stdlib"]:
         entries = walk(Path(sysconfig.get_path("stdlib")).resolve())
         return Selection([entry for entry in entries if _STDLIB.search(entry.name)])
-    paths = [path for name in parts(source) for path in _paths(name)]
+    paths = [path for name in parts(source) for path in paths_of(name)]
     if len(paths) == 1 and paths[0].is_dir():
         found = _in_folder(paths[0].resolve(), column)
     else:
@@ -159,7 +160,7 @@ def find(source: Source, column: str | None) -> Selection:
     if not found.train:
         for entry in found.skipped.get("not text", []):
             files.refuse_binary(entry.file, files.first_bytes(entry.file))
-        only = "".join(f"; skipped {_names(some)} ({reason})" for reason, some in found.skipped.items())
+        only = "".join(f"; skipped {listed(some)} ({reason})" for reason, some in found.skipped.items())
         raise UserError(f"{label(source)} holds no text and no train.bin{only}. Name a file, or another --data.")
     return found
 
@@ -175,8 +176,8 @@ def shards(
     return Splits(read(found.train), read(found.val))
 
 
-def _names(entries: list[Entry]) -> str:
-    names = sorted(entry.name for entry in entries)
+def listed(files: Iterable[Entry | Path]) -> str:
+    names = sorted(file.name for file in files)
     return ", ".join(names[:4]) + (f" and {len(names) - 4:,} more" if len(names) > 4 else "")
 
 
@@ -184,9 +185,9 @@ def notes(found: Selection | None, columns: list[str]) -> list[str]:
     """What was read and what was not, in the form of a run's first lines."""
     lines = []
     if found:
-        lines.append(f"files   {_names(found.train)}" + (f"; for validation {_names(found.val)}" if found.val else ""))
+        lines.append(f"files   {listed(found.train)}" + (f"; for validation {listed(found.val)}" if found.val else ""))
     if columns:
         lines.append(f"column  {', '.join(columns)}")
     if found:
-        lines += [f"skipped {_names(entries)} ({reason})" for reason, entries in found.skipped.items()]
+        lines += [f"skipped {listed(entries)} ({reason})" for reason, entries in found.skipped.items()]
     return lines
