@@ -1,6 +1,7 @@
 """Others' token files. Those of llm.c, NumPy and Megatron say how wide an id is. nanoGPT's are bare ids."""
 
 import re
+import struct
 from dataclasses import replace
 from glob import glob
 from pathlib import Path
@@ -14,7 +15,7 @@ from nanoquartet.errors import UserError, explain
 
 ENDINGS = (".bin", ".npy", ".idx")
 _LLMC_DTYPES = {20240520: "<u2", 20240801: "<u4"}  # by the magic number that opens a shard
-_MEGATRON_DTYPES = {1: "u1", 2: "i1", 3: "<i2", 4: "<i4", 5: "<i8", 8: "<u2"}  # by byte 17 of the .idx
+_MEGATRON_DTYPES = {1: "u1", 2: "i1", 3: "<i2", 4: "<i4", 5: "<i8", 8: "<u2"}  # by the code in the .idx
 _ENOUGH = 512  # bytes, to tell a width from
 
 
@@ -68,11 +69,14 @@ def _declared(path: Path) -> TokenFile | None:
         return TokenFile(path, array.dtype.str, array.offset, array.size)
     if (index := path.with_suffix(".idx")).exists():
         with open(index, "rb") as file:
-            header = file.read(18)
+            header = file.read(34)  # the type is at byte 17, and then the number of sequences, whose lengths follow
         if header.startswith(b"MMIDIDX"):
-            if not (dtype := _MEGATRON_DTYPES.get(header[-1])):
+            with explain(f"{index} is cut short", "Copy it again."):
+                code, sequences = struct.unpack_from("<BQ", header, 17)
+                length = int(np.memmap(index, "u1", "r")[34:][: 4 * sequences].view("<i4").sum(dtype=np.int64))
+            if not (dtype := _MEGATRON_DTYPES.get(code)):
                 raise UserError(f"{index} says that {path.name} holds no whole numbers. Write it with ids as int32.")
-            return TokenFile(path, dtype, 0, path.stat().st_size // np.dtype(dtype).itemsize)
+            return TokenFile(path, dtype, 0, max(length, path.stat().st_size // np.dtype(dtype).itemsize))
     magic, _, count = np.frombuffer(start.ljust(12, b"\0"), "<i4").tolist()
     return TokenFile(path, _LLMC_DTYPES[magic], 1024, count) if magic in _LLMC_DTYPES else None
 

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import pickle
+import struct
 from pathlib import Path
 
 import numpy as np
@@ -148,6 +149,20 @@ def test_megatrons_index_gives_the_width(tmp_path, code, dtype):
     for path in tmp_path.glob("*_text_document.*"):
         path.rename(path.with_stem("corpus"))
     with pytest.raises(DataError, match="needs both train.bin and val.bin"):
+        data.load(source, None, None)
+
+
+def test_a_megatron_file_that_is_shorter_than_its_index_says_is_refused(tmp_path):
+    lengths, offsets, documents = np.array([3, 2], "<i4"), np.array([0, 12], "<i8"), np.arange(3, dtype="<i8")
+    index = b"MMIDIDX\0\0" + struct.pack("<QBQQ", 1, 4, 2, 3) + b"".join(map(bytes, [lengths, offsets, documents]))
+    in_both_splits(tmp_path, ".idx", lambda path: path.write_bytes(index))
+    source = in_both_splits(tmp_path, ".bin", np.arange(5, dtype="<i4").tofile)
+    assert ids_of(data.load(f"{source}/train.idx", None, None)) == [0, 1, 2, 3, 4] * 2
+    os.truncate(tmp_path / "train.bin", 12)
+    with pytest.raises(DataError, match="train.bin is empty or cut short: 12 bytes for 5 tokens"):
+        data.load(source, None, None)
+    os.truncate(tmp_path / "train.idx", 20)
+    with pytest.raises(DataError, match="train.idx is cut short"):
         data.load(source, None, None)
 
 
