@@ -109,7 +109,7 @@ def read(path: Path) -> verdict.Record:
 @cli.command()
 def main(argv: list[str] | None = None) -> None:
     args = parse(argv)
-    verdict.report(read(args.report) if args.report else race(args), args.figure)
+    verdict.report(read(args.report) if args.report else race(args), args.figure, ended=not args.report)
 
 
 if __name__ == "__main__":

@@ -60,8 +60,12 @@ def _draw(record: Record, path: Path) -> None:
     figures.save(picture, path)
 
 
-def report(record: Record, figure: Path) -> None:
+def report(record: Record, figure: Path, ended: bool = True) -> None:
+    """A record does not say how many seeds were asked for. Only the loser's longer runs show that it has `ended`."""
     groups = _groups(record)
+    if not ended and len(groups) == len(SIDES):
+        cli.show("This race is unfinished, unless its text is too short for the loser's longer runs.")
+        cli.show("Run its command again to go on. These are its results so far.\n")
     rows = []
     for (side, seconds), laps in groups.items():
         entry, tokens = laps[0]["entry"], tables.short(statistics.fmean(lap["tokens"] for lap in laps))

@@ -1,6 +1,7 @@
 """The race's rules and its arithmetic. No test asserts a speed."""
 
 import itertools
+import json
 import re
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -65,6 +66,19 @@ def test_a_record_in_which_both_sides_had_more_time_is_refused():
     record["laps"] += [each | {"entry": each["entry"]._replace(side="unquantized")} for each in longer]
     with pytest.raises(UserError, match="mixes two searches"):
         verdict.report(record, Path("race.png"))
+
+
+def test_a_race_that_was_stopped_after_any_run_is_reported_as_unfinished(capsys, monkeypatch):
+    monkeypatch.setattr(verdict, "_draw", lambda *_: None)
+    record = json.loads((ROOT / "experiments/race.json").read_text())
+    for count in range(len(record["laps"]) + 1):
+        Path("race.json").write_text(json.dumps(record | {"laps": record["laps"][:count]}))
+        try:
+            race.main(["--report", "race.json"])
+            said = capsys.readouterr().out
+        except SystemExit as refusal:
+            said = refusal.code
+        assert bool(re.search("is unfinished|has not ended", said)) == (count < len(record["laps"]))
 
 
 def test_the_time_needed_follows_the_losers_own_slope():
