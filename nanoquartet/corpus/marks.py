@@ -11,6 +11,7 @@ from nanoquartet.errors import UserError, explain
 # These lie beside a tokenizer.json and belong to it. A run keeps them, and an export hands them on.
 COMPANIONS = ["tokenizer_config.json", "special_tokens_map.json", "added_tokens.json", "generation_config.json"]
 COMPANIONS += ["chat_template.jinja", "chat_template.json", "tokenizer.model", "vocab.json", "merges.txt"]
+_MARKS = ("bos_token", "eos_token")
 _USUAL_ENDS = ("<|endoftext|>", "<|end_of_text|>", "<eos>", "</s>")
 
 
@@ -47,6 +48,12 @@ def _beside(spec: str, name: str) -> dict[str, Any]:
         return dict(json.loads(path.read_bytes())) if path.is_file() else {}
 
 
+def named_tokens(spec: str) -> dict[str, Any]:
+    """The tokenizer's own configuration, with each mark as a plain string."""
+    named = _beside(spec, "special_tokens_map.json") | _beside(spec, "tokenizer_config.json")
+    return named | {key: named[key].get("content") for key in _MARKS if isinstance(named.get(key), dict)}
+
+
 def declared(spec: str) -> Marks | None:
     """None if nothing beside the tokenizer speaks of it. A run's config.json has what was declared when it began."""
     if Path(spec).name != "tokenizer.json":
@@ -56,7 +63,7 @@ def declared(spec: str) -> Marks | None:
         model = _beside(spec, "config.json")
     if "fingerprint" in model:
         return model.get("marks")
-    named = _beside(spec, "special_tokens_map.json") | _beside(spec, "tokenizer_config.json")
+    named = named_tokens(spec)
     generation = _beside(spec, "generation_config.json")
     if not (named or generation or "model_type" in model):
         return None
@@ -65,7 +72,6 @@ def declared(spec: str) -> Marks | None:
     def ids(kind: str) -> list[int]:
         """Those of "bos" or "eos". The tokenizer's own comes first."""
         token = named.get(f"{kind}_token")
-        token = token.get("content") if isinstance(token, dict) else token
         found = [loaded.token_to_id(token) if isinstance(token, str) else None]
         for config in generation, model:
             value = config.get(f"{kind}_token_id")

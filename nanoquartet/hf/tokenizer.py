@@ -76,7 +76,7 @@ def _as_in_training(text: str) -> str:
 
 
 def convert(spec: str, length: int, special_tokens: bool) -> Converted:
-    """A model's own tokenizer keeps its files. Any other is set up to read a text as the run did."""
+    """A model's own tokenizer keeps its files. What they leave unsaid, such as the end of text, is as the run had it."""
     ours, declared = load_tokenizer(spec), marks.declared(spec)
     end = ours.eot
     if spec.endswith(".json"):
@@ -101,6 +101,11 @@ def convert(spec: str, length: int, special_tokens: bool) -> Converted:
         "model_input_names": ["input_ids", "attention_mask"],
         "model_max_length": length,
     }
-    made = {"tokenizer.json": text.encode(), "tokenizer_config.json": json.dumps(config, indent=2).encode()}
     own = {path.name: path.read_bytes() for path in marks.companions(Path(spec)) if declared}
-    return Converted(made | own, ours.bos, end)
+    named = marks.named_tokens(spec) if own else {}
+    if not named.get("tokenizer_class") or named.get("eos_token") != config["eos_token"]:
+        if "chat_template" in named or any(name.startswith("chat_template") for name in own):
+            config["split_special_tokens"] = False  # a template spells them out
+        config |= {key: value for key, value in named.items() if value is not None and key != "eos_token"}
+        own["tokenizer_config.json"] = json.dumps(config, indent=2).encode()
+    return Converted(own | {"tokenizer.json": text.encode()}, ours.bos, end)
