@@ -3,8 +3,11 @@
 import json
 import os
 import shutil
+import signal
+import sys
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -31,19 +34,33 @@ def check_new(out: Path) -> None:
 
 
 @contextmanager
+def _signals_unwind() -> Iterator[None]:
+    """SIGTERM and a closed terminal would end the process at once, with no `finally`."""
+    numbers = [number for number in signal.Signals if number.name in ("SIGTERM", "SIGHUP")]
+    is_main = threading.current_thread() is threading.main_thread()  # only that thread may have handlers
+    with ExitStack() as restore:
+        for number in numbers:
+            if is_main and signal.getsignal(number) == signal.SIG_DFL:
+                restore.callback(signal.signal, number, signal.SIG_DFL)
+                signal.signal(number, lambda number, _: sys.exit(128 + number))
+        yield
+
+
+@contextmanager
 def new_folder(out: Path) -> Iterator[Path]:
     """A folder to fill, which becomes `out` if all goes well. Renaming fails if `out` has got any file meanwhile."""
     check_new(out)
     out = out.resolve()
     staged = out.with_name(f".{out.name}.partial-{os.urandom(4).hex()}")
-    staged.mkdir(parents=True)
-    try:
-        yield staged
-        if os.name == "nt" and out.exists():
-            out.rmdir()
-        staged.rename(out)
-    finally:
-        shutil.rmtree(staged, ignore_errors=True)
+    with _signals_unwind():
+        try:
+            staged.mkdir(parents=True)
+            yield staged
+            if os.name == "nt" and out.exists():
+                out.rmdir()
+            staged.rename(out)
+        finally:
+            shutil.rmtree(staged, ignore_errors=True)
 
 
 def write(out: Path, export: Export, tokenizer_spec: str, special_tokens: bool) -> None:

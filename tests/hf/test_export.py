@@ -4,6 +4,7 @@ import json
 import os
 import pickle
 import re
+import signal
 import textwrap
 from pathlib import Path
 
@@ -134,6 +135,22 @@ def test_a_failed_export_leaves_nothing(monkeypatch, failure):
     with pytest.raises(SystemExit):
         exported()
     assert sorted(os.listdir()) == ["a", "text.txt"]
+
+
+@pytest.mark.parametrize("number", [each for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP")])
+def test_a_terminated_export_leaves_nothing(monkeypatch, request, number):
+    def save_file(_, path, **__):
+        path.write_bytes(b"half")
+        assert signal.getsignal(number) != signal.SIG_DFL  # or the signal would end pytest
+        signal.raise_signal(number)
+
+    run("a")
+    before = signal.signal(number, signal.SIG_DFL)  # nohup changes it
+    request.addfinalizer(lambda: signal.signal(number, before))
+    monkeypatch.setattr("safetensors.torch.save_file", save_file)
+    with pytest.raises(SystemExit, match=f"^{128 + number}$"):
+        exported()
+    assert sorted(os.listdir()) == ["a", "text.txt"] and signal.getsignal(number) == signal.SIG_DFL
 
 
 def test_a_layer_with_parameters_of_its_own_is_refused(refusal):
