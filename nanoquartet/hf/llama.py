@@ -129,8 +129,9 @@ def write_config(run: RunConfig, shape: Any, dtype: str) -> dict[str, Any]:
         config["rope_theta"] = float(shape.rope_base)
     if shape.seq_len > read_sizes(config, "the run")["seq_len"]:
         rope = "rope_scaling" if config.get("rope_scaling") else "rope_parameters"
-        if "low_freq_factor" in (config.get(rope) or {}):  # or Llama 3's default would move with the length
-            config[rope] = {_FIRST_CONTEXT: _context(config)} | config[rope]
+        scaling: Any = config.get(rope) or {}
+        if "low_freq_factor" in scaling:  # or Llama 3's default would move with the length
+            config[rope] = {_FIRST_CONTEXT: _context(config)} | scaling
         config["max_position_embeddings"] = shape.seq_len
     if not config.get("architectures"):
         config["architectures"] = [f"{str(config.get('model_type', 'llama')).title()}ForCausalLM"]

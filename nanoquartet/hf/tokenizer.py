@@ -76,7 +76,7 @@ def _as_in_training(text: str) -> str:
 
 
 def convert(spec: str, length: int, special_tokens: bool) -> Converted:
-    """A model's own tokenizer keeps its files. What they leave unsaid, such as the end of text, is as the run had it."""
+    """A model's own tokenizer keeps its files. What they leave unsaid, like the end of text, is as in the run."""
     ours, declared = load_tokenizer(spec), marks.declared(spec)
     end = ours.eot
     if spec.endswith(".json"):
