@@ -7,7 +7,6 @@ A source is a list of shards, and a shard yields pieces of text. Their tokens ar
     files.py                a file's bytes and characters, through compression and archives
     formats.py              a file's documents; json_rows.py and csv_rows.py are two of its formats
     columns.py              which column of a row is its text; fields.py reads the others, for eval_fewshot.py
-    first_reader.py         how release 0.1.0 read files, for resuming its runs
     tokenizers.py           text to ids, and back
     marks.py                which tokens start and end a text, by a model's own files
     prepare.py, folder.py   find or make a token folder; its format

@@ -22,13 +22,10 @@ class Piece(NamedTuple):
     column: str | None = None  # that it comes from
 
 
-def _folded(name: str) -> str:
-    return name.strip().casefold()
-
-
 def is_wanted(name: str, column: str | None) -> bool:
     """Whether a column has the name that the user gave, or else a usual one. Letter case does not count."""
-    return _folded(name) == _folded(column) if column else _folded(name) in _USUAL
+    wanted = [column.strip().casefold()] if column else _USUAL
+    return name.strip().casefold() in wanted
 
 
 def _text(value: Any) -> str | None:
@@ -49,22 +46,17 @@ def _text(value: Any) -> str | None:
     return "\n".join(filter(None, said))
 
 
-def _only_prose(sample: list[Row]) -> list[str]:
-    """The column of words, if all others hold numbers. Its name must be one word, or it may be a missing header."""
-    texts = {name: [_text(row.fields.get(name)) or "" for row in sample] for name in sample[0].fields}
-    wordy = [name for name in texts if any(re.search(r"[^\W\d_]", text) for text in texts[name])]
-    if len(wordy) == 1 and wordy[0].isidentifier() and any(" " in text for text in texts[wordy[0]]):
-        return wordy
-    return []
-
-
 def _choose(sample: list[Row], column: str | None) -> str:
     place, fields = sample[0]
     if (column or "text") in fields:
         return column or "text"
     matches = [name for name in fields if is_wanted(name, column or "text")]
-    if not column:
-        matches = matches or [name for name in fields if is_wanted(name, None)] or _only_prose(sample)
+    matches = matches or [name for name in fields if is_wanted(name, column)]
+    if not (matches or column):  # the only column of words. Its name must be one word, or it may be a missing header
+        texts = {name: "\n".join(_text(row.fields.get(name)) or "" for row in sample) for name in fields}
+        wordy = [name for name in texts if re.search(r"[^\W\d_]", texts[name])]
+        if len(wordy) == 1 and wordy[0].isidentifier() and " " in texts[wordy[0]]:
+            return wordy[0]
     if len(matches) == 1:
         return matches[0]
     cause = f"there is no column {column!r}" if column and not matches else "cannot tell which column holds the text"

@@ -10,20 +10,21 @@ import threading
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from nanoquartet.errors import UserError, explain
 
 _START = 4096  # bytes that tell what a file is
 
 
-@dataclass(frozen=True)
-class File:
+class File(NamedTuple):
     path: Path
     member: str = ""  # its name inside the archive at `path`
+    name: str = ""  # within the source
+    size: int = 0
+    rows: Callable[..., Iterator[Any]] | None = None  # the reader of its format, or None for plain text
     checked: bool = True  # whether it is refused if it is no text
 
     def __str__(self) -> str:
@@ -38,56 +39,35 @@ class File:
     def suffix(self) -> str:
         return Path(self.plain_name).suffix
 
+    @property
+    def is_archive(self) -> bool:
+        return not self.member and self.suffix in (".zip", ".tar", ".tgz")
 
-# ---- Archives
 
+# ---- Archives and compression
 
-def is_archive(file: File) -> bool:
-    return not file.member and file.suffix in (".zip", ".tar", ".tgz")
+Members = dict[str, tuple[int, Callable[[], Any]]]  # by name, in their stored order: the size, and how to open it
 
 
 @lru_cache(2)
-def _open_archive(path: Path, *_version_and_thread: int) -> zipfile.ZipFile | tarfile.TarFile:
+def _open_archive(path: Path, *_version_and_thread: int) -> Members:
     """It stays open, as its members are read one by one and each would otherwise list it anew."""
     with explain(f"cannot read {path} as an archive", "Check that it is whole, or unpack it and name its folder."):
         if zipfile.is_zipfile(path) and path.suffix.lower() == ".zip":
-            return zipfile.ZipFile(path)
-        if tarfile.is_tarfile(path):
-            return tarfile.open(path)  # noqa: SIM115
-        if not (start := first_bytes(File(path))).startswith(b"PK"):
-            refuse_binary(File(path), start)
-        raise ValueError("it is no whole zip or tar file")
+            zipped = zipfile.ZipFile(path)
+            return {m.filename: (m.file_size, partial(zipped.open, m)) for m in zipped.infolist() if not m.is_dir()}
+        if not tarfile.is_tarfile(path):
+            if not first_bytes(File(path)).startswith(b"PK"):
+                refuse_binary(File(path), first_bytes(File(path)))
+            raise ValueError("it is no whole zip or tar file")
+    with explain(f"cannot list {path}", "Check that it is whole."):
+        tarred = tarfile.open(path)  # noqa: SIM115
+        return {m.name: (m.size, partial(tarred.extractfile, m)) for m in tarred if m.isfile()}
 
 
-def _archive(path: Path) -> zipfile.ZipFile | tarfile.TarFile:
+def members(path: Path) -> Members:
     status = path.stat()
     return _open_archive(path, status.st_mtime_ns, status.st_size, threading.get_ident())
-
-
-@lru_cache(2)
-def _tar_index(archive: tarfile.TarFile) -> dict[str, tarfile.TarInfo]:
-    return {member.name: member for member in archive if member.isfile()}
-
-
-def members(path: Path) -> dict[File, int]:
-    """An archive's files in their stored order, and their sizes."""
-    with explain(f"cannot list {path}", "Check that it is whole."):
-        archive = _archive(path)
-        if isinstance(archive, zipfile.ZipFile):
-            return {File(path, info.filename): info.file_size for info in archive.infolist() if not info.is_dir()}
-        return {File(path, name): info.size for name, info in _tar_index(archive).items()}
-
-
-def _open_stored(file: File) -> Any:
-    if not file.member:
-        return open(file.path, "rb")
-    archive = _archive(file.path)
-    if isinstance(archive, zipfile.ZipFile):
-        return io.BufferedReader(archive.open(file.member))
-    return archive.extractfile(_tar_index(archive)[file.member])
-
-
-# ---- Compression
 
 
 def _through_pyarrow(codec: str, stream: Any) -> Any:
@@ -109,11 +89,9 @@ _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
 @contextmanager
 def open_bytes(file: File) -> Iterator[io.BufferedReader]:
     """The file's content, decompressed as it is read."""
-    with (
-        explain(f"cannot read {file}", "Check its path and encoding, and that it is whole."),
-        ExitStack() as opened,
-    ):
-        stream = opened.enter_context(_open_stored(file))
+    with explain(f"cannot read {file}", "Check its path and encoding, and that it is whole."), ExitStack() as opened:
+        stored: Any = members(file.path)[file.member][1]() if file.member else io.FileIO(str(file))
+        stream = opened.enter_context(io.BufferedReader(stored))
         start = stream.peek(_START)
         for pattern, decompress in _DECOMPRESSORS.items():
             if re.match(pattern, start):

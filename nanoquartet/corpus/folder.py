@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from nanoquartet.corpus import tokenizers
+from nanoquartet.corpus.tokens import Corpus, TokenFile, open_corpus
 from nanoquartet.errors import UserError, explain
 
 FORMAT = 1
@@ -53,8 +55,23 @@ def read_meta(folder: Path) -> Meta:
     return meta
 
 
-def keep(folder: Path, meta: Meta) -> None:
+def load(source: str, folder: Path, meta: Meta, spec: str | None) -> Corpus:
+    if spec and tokenizers.identity(spec) != meta["recipe"]["tokenizer"]:
+        raise UserError(f"{folder} was tokenized with {meta['tokenizer']}, not {spec}. Leave out --tokenizer.")
+    files = [[TokenFile(folder / f"{name}.bin", meta["dtype"], 0, meta["tokens"][name])] for name in ("train", "val")]
+    facts: Meta = {name: tuple(meta.get(name, ())) for name in ("notes", "columns")}
+    facts["special_tokens"] = meta.get("recipe", {}).get("special_tokens", False)
+    return open_corpus(source, files, spec or meta["tokenizer"], meta["vocab_size"], meta["val_bytes"], **facts)
+
+
+def keep_if_changing(folder: Path, budget: float) -> None:
     """Set a finished folder's tokens aside, for the runs that began on them. Their number tells them from others."""
+    meta = read_meta(folder)
+    if not meta.get("tokens"):
+        return
+    has_more = meta["position"] or budget > float(meta["recipe"].get("spread", "inf"))
+    if meta["tokens"]["train"] == (budget if has_more else min(budget, meta["written"]["train"])):
+        return
     kept = folder / EARLIER / str(meta["tokens"]["train"])
     kept.mkdir(parents=True, exist_ok=True)
     for name in "train.bin", "val.bin":
@@ -63,7 +80,8 @@ def keep(folder: Path, meta: Meta) -> None:
                 os.link(folder / name, kept / name)
             except OSError:  # the file system has no hard links
                 os.replace(shutil.copyfile(folder / name, kept / ".partial"), kept / name)
-    save_meta(kept, meta)
+    note = f"note    these are the tokens from before a later data.py command, which {EARLIER}/{kept.name} keeps"
+    save_meta(kept, meta | {"notes": [*meta.get("notes", ()), note]})
 
 
 def versions(folder: Path) -> list[Path]:

@@ -2,14 +2,15 @@
 
 import re
 import struct
-from dataclasses import replace
+from collections.abc import Sequence
 from glob import glob
 from pathlib import Path
 
 import numpy as np
 
 from nanoquartet.corpus import folder, sources, tokenizers
-from nanoquartet.corpus.selection import Splits, named_splits
+from nanoquartet.corpus.files import File
+from nanoquartet.corpus.selection import VALIDATION, Selection, named_splits
 from nanoquartet.corpus.tokens import Corpus, TokenFile, open_corpus
 from nanoquartet.errors import UserError, explain
 
@@ -19,42 +20,45 @@ _MEGATRON_DTYPES = {1: "u1", 2: "i1", 3: "<i2", 4: "<i4", 5: "<i8", 8: "<u2"}  #
 _ENOUGH = 512  # bytes, to tell a width from
 
 
-def in_folder(place: Path) -> Splits[str]:
-    bins = named_splits(sorted(glob("*.bin", root_dir=place)))
-    return bins if bins.train or bins.val else named_splits(sorted(glob("*.npy", root_dir=place)))
+def in_folder(place: Path, endings: Sequence[str] = (".bin", ".npy")) -> Selection:
+    """Its files of the first ending that has any."""
+    for ending in endings:
+        found = named_splits([File(place / name, name=name) for name in sorted(glob(f"*{ending}", root_dir=place))])
+        if found.train or found.val:
+            break
+    return found
 
 
 def holds_tokens(place: Path, named: bool) -> bool:
     """Unless the user has `named` them, .npy files beside text are more likely its labels."""
-    names = in_folder(place)
-    found = names.train + names.val
-    if any(name.endswith(".npy") for name in found):
-        return named or all(
-            path.suffix in (".npy", ".pkl", ".py", ".md") or "meta" in path.name for path in place.glob("[!.]*")
-        )
-    return bool(found) or any(index.with_suffix(".bin").exists() for index in place.glob("*.idx"))
+    found = in_folder(place)
+    if any(file.suffix == ".npy" for file in found.train + found.val):
+        others = (path for path in place.glob("[!.]*") if path.suffix not in (".npy", ".pkl", ".py", ".md"))
+        return named or all("meta" in path.name for path in others)
+    return bool(found.train or found.val) or any(index.with_suffix(".bin").exists() for index in place.glob("*.idx"))
 
 
-def _family(name: str) -> tuple[str, ...]:
+def _family(file: File) -> list[str]:
     """What the files of one data set have in common: all of their name but the split, and a shard's number after it."""
-    before, after = re.split("(?<![a-z])(?:train|val|valid|validation|dev)(?![a-z])", name.lower(), maxsplit=1)
-    return before, *re.findall("[a-z]+", after)
+    before, after = re.split(f"(?<![a-z])(?:train|{'|'.join(VALIDATION)})(?![a-z])", file.name.lower(), maxsplit=1)
+    return [before, *re.findall("[a-z]+", after)]
 
 
-def named(paths: list[Path]) -> Splits[str]:
+def named(paths: list[Path]) -> Selection:
     """The splits of the files that were named. One file alone finds its own other split."""
-    names = list(dict.fromkeys(path.name.replace(".idx", ".bin") for path in paths))
-    splits, place = named_splits(names), paths[0].parent
-    if neither := [name for name in names if name not in splits.train + splits.val]:
-        raise UserError(f"{place / neither[0]} is named for no split. Put train or val in its name, or leave it out.")
-    if len(names) == 1:
-        beside = named_splits(sorted(glob(f"*{Path(names[0]).suffix}", root_dir=place)))
-        splits.train = splits.train or [name for name in beside.train if _family(name) == _family(names[0])]
-        splits.val = splits.val or [name for name in beside.val if _family(name) == _family(names[0])]
-    if not (splits.train and splits.val):
-        lacking = "validation" if splits.train else "training"
+    paths = [path.with_suffix(".bin") if path.suffix == ".idx" else path for path in paths]
+    files = [File(path, name=path.name) for path in dict.fromkeys(paths)]
+    found = named_splits(files)
+    if neither := set(files).difference(found.train, found.val):
+        raise UserError(f"{min(neither)} is named for no split. Put train or val in its name, or leave it out.")
+    if len(files) == 1:
+        beside = in_folder(paths[0].parent, [paths[0].suffix])
+        found.train = found.train or [file for file in beside.train if _family(file) == _family(files[0])]
+        found.val = found.val or [file for file in beside.val if _family(file) == _family(files[0])]
+    if not (found.train and found.val):
+        lacking = "validation" if found.train else "training"
         raise UserError(f"{sources.label(list(map(str, paths)))}: no {lacking} tokens are named. Name their file too.")
-    return splits
+    return found
 
 
 def _declared(path: Path) -> TokenFile | None:
@@ -81,19 +85,14 @@ def _declared(path: Path) -> TokenFile | None:
     return TokenFile(path, _LLMC_DTYPES[magic], 1024, count) if magic in _LLMC_DTYPES else None
 
 
-def _sample(path: Path) -> np.ndarray:
-    """Bytes from all over a file, in whole ids of any width."""
-    size = path.stat().st_size // 8 * 8
-    step = max(1 << 14, size // 16 // 8 * 8)
-    blocks = [np.fromfile(path, np.uint8, min(1 << 14, size - at), offset=at) for at in range(0, size, step)]
-    return np.concatenate([np.empty(0, np.uint8), *blocks])
-
-
 def _dtype_of(path: Path, vocab_size: int) -> str | None:
     """Of bare ids, if there are enough to tell. Read too narrow, they have zeros between; too wide, they are huge."""
-    sample = _sample(path)
-    if len(sample) < _ENOUGH:
+    size = path.stat().st_size // 8 * 8  # in whole ids of any width
+    step = max(1 << 14, size // 16 // 8 * 8)
+    blocks = [np.fromfile(path, np.uint8, min(1 << 14, size - at), offset=at) for at in range(0, size, step)]
+    if size < _ENOUGH:
         return None
+    sample = np.concatenate(blocks)
     remedy = "Save the ids with numpy.save, as a .npy file, which records their type."
     for floats in sample.view("<f4"), sample.view("<f8"):
         if np.isfinite(floats).all() and 1 < floats.max() < 1 << 20 and (floats == floats.round()).all():
@@ -126,19 +125,16 @@ def _describe(paths: list[Path], vocab_size: int, inspect: bool) -> list[TokenFi
     return files
 
 
-def load(place: Path, names: Splits[str], spec: str | None, inspect: bool) -> Corpus:
+def load(place: Path, found: Selection, spec: str | None, inspect: bool) -> Corpus:
     """Without `inspect`, bare ids are as wide as the vocabulary needs, as runs before the third reader took them."""
-    if not (names.train and names.val):
-        raise UserError(
-            f"{place} needs both train.bin and val.bin, or .bin or .npy shards with those words in their names."
-        )
+    if not (found.train and found.val):
+        shards = ".bin or .npy shards with those words in their names"
+        raise UserError(f"{place} needs both train.bin and val.bin, or {shards}.")
     if not spec:
         characters = place.resolve() / "meta.pkl"
         spec = str(characters) if characters.exists() else "gpt2"
     vocab_size = 50257 if spec == "gpt2" else tokenizers.load_tokenizer(spec).vocab_size  # no download just to train
-    files = _describe([place / name for name in names.train + names.val], vocab_size, inspect)
-    splits = Splits(files[: len(names.train)], files[len(names.train) :])
-    corpus = open_corpus(str(place), splits, spec, vocab_size, val_bytes=None)
-    dtype = np.dtype(files[0].dtype)
-    read = f"files   {sources.listed(map(Path, names.train))}; for validation {sources.listed(map(Path, names.val))}"
-    return replace(corpus, notes=(read, f"ids     {dtype.name}{', big-endian' * (dtype.byteorder == '>')}"))
+    files = _describe([place / file.name for file in found.train + found.val], vocab_size, inspect)
+    dtype, cut = np.dtype(files[0].dtype), len(found.train)
+    notes = *found.notes(), f"ids     {dtype.name}{', big-endian' * (dtype.byteorder == '>')}"
+    return open_corpus(str(place), [files[:cut], files[cut:]], spec, vocab_size, notes=notes)

@@ -2,6 +2,9 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -14,34 +17,26 @@ Reader = Callable[[File, str | None, str | None], Iterator[Row]]  # takes the fi
 _BATCH_ROWS = 256
 
 
-def _batch_rows(file: File, batches: Iterable[Any]) -> Iterator[Row]:
-    number = 0
-    for batch in batches:
-        for first in range(0, len(batch), _BATCH_ROWS):
-            for fields in batch.slice(first, _BATCH_ROWS).to_pylist():
-                number += 1
-                yield Row(f"{file}, row {number}", fields)
+def _batches(kind: str, stream: Any) -> Iterable[Any]:
+    from pyarrow import ipc, parquet
+
+    if kind == "Parquet":
+        table = parquet.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False)
+        return table.iter_batches(_BATCH_ROWS, use_threads=False)
+    if stream.peek().startswith(b"ARROW1"):  # the form with an index; `datasets` writes the one without
+        table = ipc.open_file(stream)
+        return map(table.get_batch, range(table.num_record_batches))
+    return ipc.open_stream(stream)
 
 
-def _parquet(file: File, column: str | None, encoding: str | None) -> Iterator[Row]:
-    from pyarrow.parquet import ParquetFile
-
-    with open_bytes(file) as stream, explain(f"cannot read {file} as Parquet", "Check that the file is whole."):
+def _columnar(kind: str, file: File, column: str | None, encoding: str | None) -> Iterator[Row]:
+    with open_bytes(file) as stream, explain(f"cannot read {file} as {kind}", "Check that the file is whole."):
         refuse_binary(file, stream.peek())
-        table = ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False)
-        yield from _batch_rows(file, table.iter_batches(_BATCH_ROWS, use_threads=False))
-
-
-def _arrow(file: File, column: str | None, encoding: str | None) -> Iterator[Row]:
-    from pyarrow import ipc
-
-    with open_bytes(file) as stream, explain(f"cannot read {file} as Arrow", "Check that the file is whole."):
-        refuse_binary(file, stream.peek())
-        if stream.peek().startswith(b"ARROW1"):  # the form with an index; `datasets` writes the one without
-            table = ipc.open_file(stream)
-            yield from _batch_rows(file, map(table.get_batch, range(table.num_record_batches)))
-        else:
-            yield from _batch_rows(file, ipc.open_stream(stream))
+        numbers = count(1)
+        for batch in _batches(kind, stream):
+            for first in range(0, len(batch), _BATCH_ROWS):
+                for fields in batch.slice(first, _BATCH_ROWS).to_pylist():
+                    yield Row(f"{file}, row {next(numbers)}", fields)
 
 
 ROW_FORMATS: dict[str, Reader] = {
@@ -50,29 +45,25 @@ ROW_FORMATS: dict[str, Reader] = {
     ".ndjson": json_rows.read,
     ".csv": csv_rows.read,
     ".tsv": csv_rows.read,
-    ".parquet": _parquet,
-    ".arrow": _arrow,
-    ".feather": _arrow,
+    ".parquet": partial(_columnar, "Parquet"),
+    ".arrow": partial(_columnar, "Arrow"),
+    ".feather": partial(_columnar, "Arrow"),
 }
-
-
-def _first_keys(file: File) -> list[str]:
-    try:
-        return list(next(json_rows.read(file, None, "latin-1")).fields)  # any byte is valid in that encoding
-    except UserError:
-        return []
 
 
 def sniff(file: File, column: str | None) -> Reader | None:
     """The format of a file whose name does not tell: rows if it starts as a table with a text column does."""
     start = first_bytes(file)
     if start.startswith(b"PAR1\x15"):
-        return _parquet
+        return ROW_FORMATS[".parquet"]
     if start.startswith((b"ARROW1\0", b"\xff\xff\xff\xff")):
-        return _arrow
+        return ROW_FORMATS[".arrow"]
     text = start.replace(b"\0", b"").decode("ascii", errors="ignore").lstrip()  # near enough in any encoding
     if re.match(r'(\[\s*)?\{\s*"[^"\n]*"\s*:', text):
-        return json_rows.read if any(is_wanted(key, column) for key in _first_keys(file)) else None
+        with suppress(UserError):
+            keys = next(json_rows.read(file, None, "latin-1")).fields  # any byte is valid in that encoding
+            return json_rows.read if any(is_wanted(key, column) for key in keys) else None
+        return None
     names = [name.strip('"') for name in re.split("[,;\t|]", text.splitlines()[0] if text else "")]
     is_header = len(names) > 1 and not any(name.startswith(" ") or len(name) > 40 for name in names)
     return csv_rows.read if is_header and any(is_wanted(name, column) for name in names) else None
@@ -104,11 +95,11 @@ def _cut(blocks: Iterable[str], unbroken: Sequence[str]) -> Iterator[Piece]:
 
 
 def read_file(
-    file: File, rows: Reader | None, column: str | None, encoding: str | None, whole: bool, unbroken: Sequence[str] = ()
+    file: File, column: str | None, encoding: str | None, whole: bool = False, unbroken: Sequence[str] = ()
 ) -> Iterator[Piece]:
-    """A row is a document, and so is a file with no `rows`. Unless `whole`, it is cut, but not inside `unbroken`."""
-    if rows:
-        yield from documents(rows(file, column, encoding), column)
+    """A row is a document, and so is a file with no rows. Unless `whole`, it is cut, but not inside `unbroken`."""
+    if file.rows:
+        yield from documents(file.rows(file, column, encoding), column)
     elif not whole:
         yield from _cut(read_text(file, encoding), unbroken)
     elif text := "".join(read_text(file, encoding)):

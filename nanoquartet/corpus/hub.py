@@ -6,10 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from nanoquartet import cache
-from nanoquartet.corpus import marks
-from nanoquartet.corpus.columns import Piece, Row, documents
-from nanoquartet.corpus.selection import Splits
-from nanoquartet.corpus.sources import Shard
+from nanoquartet.corpus.columns import Row
+from nanoquartet.corpus.files import File
+from nanoquartet.corpus.selection import Selection
 from nanoquartet.errors import UserError, explain, say_once
 
 NETWORK_SECONDS = 15
@@ -27,25 +26,24 @@ def load(name: str, config: str | None, revision: str | None = None, streaming: 
         return datasets.load_dataset(name, config, revision=revision, streaming=streaming), revision
 
 
-def shards(source: str, column: str | None, revision: str | None) -> tuple[Splits[Shard], str | None]:
-    """The streamed shards of owner/name[:config], and their commit."""
+def shards(source: str, revision: str | None) -> tuple[Selection, str | None]:
+    """The streamed shards of owner/name[:config], each as a file of rows, and their commit."""
     name, _, config = source.partition(":")
     dataset, revision = load(name, config or None, revision, streaming=True)
     if "train" not in dataset:
         raise UserError(f"{source} has no train split, only {list(dataset)}. Download its files and pass their folder.")
 
-    def read(split: str, index: int) -> Iterator[Piece]:
+    def rows(split: str, index: int, *_: object) -> Iterator[Row]:
         place = f"{source}, {split} shard {index}"
         with explain(f"{place}: reading stopped", "Run the same command again to continue."):
-            shard = dataset[split].shard(dataset[split].num_shards, index)
-            rows = (Row(f"{place}, row {number}", fields) for number, fields in enumerate(shard, 1))
-            yield from documents(rows, column)
+            for number, fields in enumerate(dataset[split].shard(dataset[split].num_shards, index), 1):
+                yield Row(f"{place}, row {number}", fields)
 
-    def readers(split: str) -> list[Shard]:
+    def files(split: str) -> list[File]:
         count = dataset[split].num_shards if split in dataset else 0
-        return [partial(read, split, index) for index in range(count)]
+        return [File(Path(name), rows=partial(rows, split, index)) for index in range(count)]
 
-    return Splits(readers("train"), readers("validation")), revision
+    return Selection(files("train"), files("validation")), revision
 
 
 def _listing(folder: Path) -> Path:
@@ -76,9 +74,3 @@ def fetch(name: str, files: list[str]) -> Path:
     _listing(folder).parent.mkdir(parents=True, exist_ok=True)
     _listing(folder).write_text("\n".join(listed), encoding="utf-8")
     return folder
-
-
-def tokenizer_folder(name: str) -> Path:
-    remedy = "Check the name, the network and `hf auth login`, or download that file elsewhere and pass its path."
-    with explain(f"cannot load the tokenizer.json of {name} from the Hugging Face Hub", remedy):
-        return fetch(name, ["tokenizer.json", "config.json", *marks.COMPANIONS])

@@ -1,43 +1,17 @@
 """Whatever --data names, as a Corpus."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from nanoquartet.corpus import folder, foreign, prepare, sources, tokenizers
-from nanoquartet.corpus.selection import Splits
+from nanoquartet.corpus import folder, foreign, prepare, selection, sources, tokenizers
 from nanoquartet.corpus.sources import Source
-from nanoquartet.corpus.tokens import Corpus, TokenFile, open_corpus
+from nanoquartet.corpus.tokens import Corpus
 from nanoquartet.errors import UserError, explain
-
-
-def _open_folder(source: str, place: Path, meta: folder.Meta, spec: str | None) -> Corpus:
-    if spec and tokenizers.identity(spec) != meta["recipe"]["tokenizer"]:
-        raise UserError(f"{place} was tokenized with {meta['tokenizer']}, not {spec}. Leave out --tokenizer.")
-    train = TokenFile(place / "train.bin", meta["dtype"], 0, meta["tokens"]["train"])
-    val = TokenFile(place / "val.bin", meta["dtype"], 0, meta["tokens"]["val"])
-    corpus = open_corpus(
-        source, Splits([train], [val]), spec or meta["tokenizer"], meta["vocab_size"], meta["val_bytes"]
-    )
-    corpus = replace(corpus, special_tokens=meta.get("recipe", {}).get("special_tokens", False))
-    return replace(corpus, notes=tuple(meta.get("notes", ())), columns=tuple(meta.get("columns", ())))
-
-
-def _open_version(source: str, place: Path, spec: str | None, fingerprint: str | None) -> Corpus:
-    """The tokens with this fingerprint, or else the latest that are whole."""
-    versions = folder.versions(place)
-    if not versions:
-        raise UserError(f"{place}: its preparation is unfinished. Run the same data.py command again to continue.")
-    versions = versions if fingerprint else versions[:1]
-    corpora = {version: _open_folder(source, version, folder.read_meta(version), spec) for version in versions}
-    version = next((each for each in versions if corpora[each].fingerprint == fingerprint), versions[0])
-    corpus = corpora[version]
-    if version == place:
-        return corpus
-    why = "which this run began with" if corpus.fingerprint == fingerprint else "as a later data.py is unfinished"
-    return replace(corpus, notes=(*corpus.notes, f"note    these are the tokens in {version}, {why}"))
 
 
 def _token_folder(names: list[str]) -> Path | None:
@@ -52,29 +26,33 @@ def _token_folder(names: list[str]) -> Path | None:
     return places[0] if is_tokens and names[0] not in sources.BUILT_IN else None
 
 
-def _open_tokens(names: list[str], place: Path, spec: str | None, fingerprint: str | None, reader: int) -> Corpus:
-    """The files that are named, or all of a folder that is."""
-    is_ours = bool(folder.read_meta(place))
+def _readings(name: str, place: Path, spec: str | None, inspect: bool) -> Iterator[Corpus]:
+    """A whole folder as it is now, and then as it was at each earlier size."""
+    if not folder.read_meta(place):
+        yield foreign.load(place, foreign.in_folder(place), spec, inspect)
+    elif versions := folder.versions(place):
+        yield from (folder.load(name, version, folder.read_meta(version), spec) for version in versions)
+    else:
+        raise UserError(f"{place}: its preparation is unfinished. Run the same data.py command again to continue.")
 
-    def read(splits: Splits[str]) -> Corpus:
-        if is_ours:
-            return _open_version(sources.label(names), place, spec, fingerprint)
-        return foreign.load(place, splits, spec, inspect=reader > 2)
 
-    files = [name for name in names if name.endswith(foreign.ENDINGS)]
-    if files and fingerprint:  # a run of an earlier release read the whole folder, whichever files it named
-        with suppress(UserError):
-            if (corpus := read(foreign.in_folder(place))).fingerprint == fingerprint:
+def _open_tokens(names: list[str], place: Path, spec: str | None, fingerprint: str | None, inspect: bool) -> Corpus:
+    """The tokens with a stored run's fingerprint. Else the files that are named, or all of a folder that is."""
+    readings = partial(_readings, sources.label(names), place, spec, inspect)
+    with suppress(UserError):  # a run of an earlier release read the whole folder, whichever files it named
+        for corpus in readings() if fingerprint else []:
+            if corpus.fingerprint == fingerprint:
                 return corpus
-    paths = [path for name in files for path in sources.paths_of(name)]
-    if len(files) < len(names):
-        return read(foreign.in_folder(place))
-    splits = foreign.named(paths)
-    if is_ours and splits.train + splits.val != ["train.bin", "val.bin"]:
+    paths = [path for name in names for path in sources.paths_of(name)]
+    if any(path.is_dir() for path in paths):
+        return next(readings())
+    found, is_ours = foreign.named(paths), folder.read_meta(place)
+    if is_ours and [file.name for file in found.train + found.val] != ["train.bin", "val.bin"]:
         raise UserError(f"data.py wrote {place}, and its tokens are train.bin and val.bin. Move other files out of it.")
-    corpus = read(splits)
-    if found := {place / name for name in splits.train + splits.val if Path(name).stem not in {p.stem for p in paths}}:
-        note = f"note    {paths[0].name} was named alone, so its other split is {sources.listed(found)}"
+    corpus = next(readings()) if is_ours else foreign.load(place, found, spec, inspect)
+    stems = {path.stem for path in paths}
+    if others := [file for file in found.train + found.val if file.path.stem not in stems]:
+        note = f"note    {paths[0].name} was named alone, so its other split is {selection.listed(others)}"
         return replace(corpus, notes=(*corpus.notes, note))
     return corpus
 
@@ -90,7 +68,7 @@ def load(source: Source, tokenizer: str | None, budget: int | None, default: str
     with explain(f"cannot load {name}", "Check paths and free space (QUARTET_CACHE moves the cache).", OSError):
         place = _token_folder(sources.parts(source))
         if not place:
-            return _open_folder(name, *prepare.prepare(source, spec or default, budget or math.inf, **options), spec)
+            return folder.load(name, *prepare.prepare(source, spec or default, budget or math.inf, **options), spec)
         if options.get("out"):
             raise UserError(f"{name} holds tokens already. Pass it to train.py as --data.")
-        return _open_tokens(sources.parts(source), place, spec, fingerprint, options.get("reader", prepare.READER))
+        return _open_tokens(sources.parts(source), place, spec, fingerprint, options.get("reader", prepare.READER) > 2)

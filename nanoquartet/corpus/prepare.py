@@ -1,19 +1,18 @@
 """Finds or fills the token folder for a source, a tokenizer and a budget."""
 
-import os
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
 
 from nanoquartet import cache, cli
-from nanoquartet.corpus import first_reader, folder, hub, marks, sources, tokenizers, writing
+from nanoquartet.corpus import folder, formats, hub, marks, sources, tokenizers, writing
 from nanoquartet.corpus.selection import Selection
-from nanoquartet.corpus.sources import Source
 from nanoquartet.errors import UserError
 
-READER = 3  # a run records it. 1 is first_reader.py, and 2 read every source from its start
+READER = 3  # a run records it. 1 knew fewer formats, and 2 read every source from its start
 _SMALL = 1 << 16  # characters. A shorter source is read in order: its stretches would not fill a window
 
 
@@ -22,54 +21,33 @@ def _tokenize(found: Selection | None, column: str | None, meta: folder.Meta, bu
     tokenizer = tokenizers.load_tokenizer(meta["tokenizer"]).reading(recipe.get("special_tokens", False))
     if "marks" not in recipe and meta["tokenizer"].endswith(".json"):  # as the folder began, whatever is declared now
         tokenizer = replace(tokenizer, bos=None, eot=marks.usual_end(marks.load(meta["tokenizer"])))
-    if found:
-        unbroken = tokenizer.control if recipe.get("special_tokens") else ()
-        shards = sources.shards(found, column, recipe["encoding"], meta["source"] == "stdlib", unbroken)
-    else:
-        shards, meta["revision"] = hub.shards(meta["source"], column, meta.get("revision"))
-        meta["shards"] = len(shards.train)
+    if not found:
+        found, meta["revision"] = hub.shards(meta["source"], meta.get("revision"))
+        meta["shards"] = len(found.train)
+    unbroken = tokenizer.control if recipe.get("special_tokens") else ()
+    whole = meta["source"] == "stdlib"
+    read = partial(formats.read_file, column=column, encoding=recipe["encoding"], whole=whole, unbroken=unbroken)
     done = meta["written"]["train"]
     with cli.progress(desc="tokenizing", total=budget, initial=done, unit="tok", unit_scale=True) as bar:
-        writer = writing.Writer(place, meta, tokenizer, bar)
-        if found and "spread" in recipe:
-            while not writing.from_all_over(writer, shards, found, budget):
-                writer.start_again(aim=meta.get("aim", 1) * max(1.05, budget / writer.tokens["train"]))
-        else:
-            writing.in_order(writer, shards, budget)
-
-
-def _find(source: Source, column: str | None, reader: int) -> Selection | None:
-    """A source's files, or None if it is on the Hub."""
-    first, *others = sources.parts(source)
-    if not others and sources.is_on_hub(first):
-        return None
-    if reader == 1 and not others and first != "stdlib" and os.path.exists(first):
-        return first_reader.find(first)
-    return sources.find(source, column)
+        fill = writing.from_all_over if "spread" in recipe else writing.in_order
+        fill(writing.Writer(place, meta, tokenizer, bar), found, read, budget)
 
 
 def _recipe(name: str, found: Selection | None, spec: str, column: str | None, encoding: str | None) -> dict[str, Any]:
     """All that decides the tokens. Where they are those of the first reader, so is the recipe."""
-    entries = found.train + found.val if found else []
-    stamps = [(str(entry.file), entry.size, entry.file.path.stat().st_mtime_ns) for entry in entries]
+    files = found.train + found.val if found else []
+    stamps = [(str(file), file.size, file.path.stat().st_mtime_ns) for file in files]
     recipe: dict[str, Any] = {
         "source": sources.digest(stamps or name),
         "tokenizer": tokenizers.identity(spec),
         "column": column or "text",
         "encoding": encoding,
     }
-    if tables := [entry.name for entry in entries if entry.rows is not first_reader.rows_of(entry.file)]:
+    if tables := [file.name for file in files if file.rows is not sources.old_rows(file)]:
         recipe["tables"] = sources.digest(tables)
     if declared := marks.declared(spec):
         recipe["marks"] = [declared["bos"], declared["eot"]]
     return recipe
-
-
-def _check_encoding(name: str) -> None:
-    try:
-        "".encode(name)
-    except LookupError:
-        raise UserError(f"unknown encoding {name!r}. Use a name like utf-8, cp1252, utf-16-le or shift_jis.") from None
 
 
 def _meta_to_go_on_with(place: Path, recipe: dict[str, Any]) -> folder.Meta:
@@ -84,19 +62,13 @@ def _meta_to_go_on_with(place: Path, recipe: dict[str, Any]) -> folder.Meta:
     return folder.new_meta(recipe) if too_small or not meta else meta
 
 
-def _keep_if_changing(place: Path, budget: float) -> None:
-    meta = folder.read_meta(place)
-    if meta.get("tokens"):
-        has_more = meta["position"] or budget > float(meta["recipe"].get("spread", "inf"))
-        if meta["tokens"]["train"] != (budget if has_more else min(budget, meta["written"]["train"])):
-            folder.keep(place, meta)
-
-
 def _notes(found: Selection | None, column: str | None, meta: folder.Meta) -> list[str]:
     if meta["source"] == "stdlib":
         return []
-    notes = sources.notes(found, meta.get("columns", []))
-    if column and found and not any(entry.rows for entry in found.train):
+    notes = found.notes() if found else []
+    if meta.get("columns"):
+        notes.insert(1, f"column  {', '.join(meta['columns'])}")
+    if column and found and not any(file.rows for file in found.train):
         notes.append(f"note    --column {column} has no effect: these files were read as plain text")
     if not found and meta["position"]:
         shards = f"its first {meta['position'][0] + 1:,} of {meta.get('shards', 'its')} shards at most"
@@ -108,7 +80,7 @@ def _notes(found: Selection | None, column: str | None, meta: folder.Meta) -> li
 
 
 def prepare(
-    source: Source,
+    source: sources.Source,
     spec: str,
     budget: float,
     out: Path | None = None,
@@ -118,18 +90,22 @@ def prepare(
     reader: int = READER,
 ) -> tuple[Path, folder.Meta]:
     """Tokenize a source into `out` or the cache, as far as the budget needs and no earlier call has."""
-    if encoding:
-        _check_encoding(encoding)
+    try:
+        "".encode(encoding or "utf-8")
+    except LookupError:
+        remedy = "Use a name like utf-8, cp1252, utf-16-le or shift_jis."
+        raise UserError(f"unknown encoding {encoding!r}. {remedy}") from None
     source = "allenai/c4:en" if sources.parts(source) == ["c4"] else source
     name = sources.label(source)
-    found = _find(source, column, reader)
+    found = sources.find(source, column, reader)
     recipe = _recipe(name, found, spec, column, encoding)
     if special_tokens:
         recipe["special_tokens"] = True
     key = [folder.FORMAT, recipe]
     if reader > 1 and found and name != "stdlib":  # the first reader may have cached a file that is now refused
         key += [reader, column]
-        if reader > 2 and writing.length_up_to(sources.shards(found, column, encoding).train, _SMALL) >= _SMALL:
+        read = partial(formats.read_file, column=column, encoding=encoding)
+        if reader > 2 and writing.length_up_to(found.train, read, _SMALL) >= _SMALL:
             recipe["spread"] = str(budget)
     place = out or cache.folder("data") / sources.digest(key)
     place.mkdir(parents=True, exist_ok=True)
@@ -137,7 +113,7 @@ def prepare(
         meta = _meta_to_go_on_with(place, recipe)
         budget = float(meta["recipe"].get("spread", budget))  # a part of a sample would be its first stretches
         if out:
-            _keep_if_changing(place, budget)
+            folder.keep_if_changing(place, budget)
         meta.update(source=name, tokenizer=spec, tokens=None)  # None marks the folder unfinished
         if meta["position"] and (meta["written"]["train"] < budget or "spread" in meta["recipe"]):
             _tokenize(found, column, meta, budget, place)

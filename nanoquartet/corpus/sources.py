@@ -1,4 +1,4 @@
-"""What --data names, as shards of text: the standard library, or files, folders, archives and globs."""
+"""The files that --data names: the standard library, or files, folders, archives and globs."""
 
 import glob
 import hashlib
@@ -6,23 +6,24 @@ import json
 import os
 import re
 import sysconfig
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
 
 from nanoquartet.corpus import files, formats, selection
-from nanoquartet.corpus.columns import Piece
 from nanoquartet.corpus.files import File
-from nanoquartet.corpus.selection import Entry, Selection, Splits
+from nanoquartet.corpus.selection import Selection
 from nanoquartet.errors import UserError
 
 BUILT_IN = ("stdlib", "c4")
 # The standard library without others' code, generated tables, and the parts that distributions package separately.
 _SKIPPED = "idle|tk|turtle|lib2to3|distutils|ensurepip|encodings|pydoc_data|config-|_sysconfig|sitecustomize"
 _STDLIB = re.compile(rf"^(?!{_SKIPPED}|.*\btests?/).*\.py$")
+_TOOLS = ("__pycache__", "__MACOSX", "node_modules")  # folders that are some tool's, and not their owner's
+# Release 0.1.0 took these files of a folder, and these for rows. It read any other file as plain text.
+_OLD_TEXT = re.compile(r"(?<!\bmeta)\.json$|\.(txt|text|md|rst|jsonl|ndjson|parquet)$|\.(txt|jsonl?|ndjson)\.gz$", re.I)
+_OLD_ROWS = re.compile(r"\.(json|jsonl|ndjson|parquet)(\.gz)?$", re.I)
 
 Source = str | Sequence[str]  # as --data takes it: one name, or several paths
-Shard = Callable[[], Iterator[Piece]]
 
 
 def digest(value: object) -> str:
@@ -47,13 +48,13 @@ def _is_glob(name: str) -> bool:
 
 def absolute(source: Source) -> Source:
     """The source as a run records it, so that it resumes from any folder."""
-
-    def whole(name: str) -> str:
+    names = []
+    for name in parts(source):
         if _is_glob(name):
-            return os.path.join(glob.escape(os.getcwd()), name)
-        return os.path.abspath(name) if os.path.exists(name) and name not in BUILT_IN else name
-
-    names = [whole(name) for name in parts(source)]
+            name = os.path.join(glob.escape(os.getcwd()), name)
+        elif os.path.exists(name) and name not in BUILT_IN:
+            name = os.path.abspath(name)
+        names.append(name)
     return names[0] if len(names) == 1 else names
 
 
@@ -62,7 +63,7 @@ def is_on_hub(name: str) -> bool:
     if os.path.exists(name) or not re.fullmatch(r"\w[\w.-]*/[\w.-]+(:.+)?", name):
         return False
     file = File(Path(name))
-    has_ending = file.suffix in (*formats.ROW_FORMATS, *selection.PROSE, ".bin", ".npy", ".idx") or files.is_archive(file)
+    has_ending = file.suffix in (*formats.ROW_FORMATS, *selection.PROSE, ".bin", ".npy", ".idx") or file.is_archive
     return not has_ending and not os.path.isdir(name.split("/")[0])
 
 
@@ -70,46 +71,38 @@ def _is_hidden(name: str) -> bool:
     return name.startswith(".") and name not in (".", "..")
 
 
-def _is_foreign(folder: str) -> bool:
-    """Whether a folder is some tool's, and not its owner's."""
-    return folder.endswith("-packages") or folder in ("__pycache__", "__MACOSX", "node_modules")
-
-
-def walk(root: Path, foreign: Callable[[str], bool] = _is_foreign) -> list[Entry]:
+def _walk(root: Path, tools: Sequence[str] = _TOOLS) -> list[File]:
     """A folder's files in the order of a hash of their names, so that any first part is a fair sample."""
-    entries = []
+    found = []
     for folder, folders, names in os.walk(root, followlinks=True):
-        folders[:] = [name for name in folders if not _is_hidden(name) and not foreign(name)]
+        folders[:] = [name for name in folders if not (_is_hidden(name) or name.endswith("-packages") or name in tools)]
         for path in (Path(folder, name) for name in names if not _is_hidden(name)):
             if path.is_file():
-                entries.append(Entry(path.relative_to(root).as_posix(), File(path), path.stat().st_size))
-    if any(entry.file.suffix == ".arrow" for entry in entries):  # save_to_disk cuts one table into numbered files
-        return sorted(entries, key=lambda entry: entry.name)
-    return sorted(entries, key=lambda entry: digest(entry.name))
+                found.append(File(path, name=path.relative_to(root).as_posix(), size=path.stat().st_size))
+    if any(file.suffix == ".arrow" for file in found):  # save_to_disk cuts one table into numbered files
+        return sorted(found, key=lambda file: file.name)
+    return sorted(found, key=lambda file: digest(file.name))
 
 
-def _opened(entries: list[Entry]) -> list[Entry]:
-    """The entries, with each archive's members in its place."""
-    result = []
-    for entry in entries:
-        if not files.is_archive(entry.file):
-            result.append(entry)
-            continue
-        for file, size in files.members(entry.file.path).items():
-            if not any(_is_hidden(part) or _is_foreign(part) for part in file.member.split("/")):
-                result.append(Entry(f"{entry.name}/{file.member}", file, size))
-    return result
+def _unpacked(file: File) -> list[File]:
+    """An archive's members, or any other file itself."""
+    if not file.is_archive:
+        return [file]
+    found = []
+    for member, (size, _) in files.members(file.path).items():
+        if not any(_is_hidden(part) or part.endswith("-packages") or part in _TOOLS for part in member.split("/")):
+            found.append(File(file.path, member, f"{file.name}/{member}", size))
+    return found
 
 
 def _in_folder(root: Path, column: str | None) -> Selection:
     """An archive beside more text than it could hold is most often the download that this text was unpacked from."""
-    entries = walk(root)
-    archives = [entry for entry in entries if files.is_archive(entry.file)]
-    found = selection.of_folder([entry for entry in entries if not files.is_archive(entry.file)], column)
+    inside = _walk(root)
+    archives = [file for file in inside if file.is_archive]
+    found = selection.of_folder([file for file in inside if not file.is_archive], column)
     if selection.size(archives) > selection.size(found.train + found.val):
-        return selection.of_folder(_opened(entries), column)
-    if archives:
-        found.skipped["archives beside other text"] = archives
+        return selection.of_folder([each for file in inside for each in _unpacked(file)], column)
+    found.skipped |= dict.fromkeys(archives, "archives beside other text")
     return found
 
 
@@ -127,67 +120,56 @@ def paths_of(name: str) -> list[Path]:
 def _in_paths(paths: list[Path], column: str | None) -> Selection:
     """Several paths, in the order given."""
     root = Path(os.path.commonpath([path.parent for path in paths]))
-    entries: dict[File, Entry] = {}  # a file that is named twice counts once
-    skipped: dict[str, list[Entry]] = {}
+    named: dict[str, File] = {}  # a file that is named twice counts once
+    skipped: dict[File, str] = {}
     for path in paths:
-        entry = Entry(path.relative_to(root).as_posix(), File(path), path.stat().st_size)
+        file = File(path, name=path.relative_to(root).as_posix(), size=path.stat().st_size)
         if path.is_dir():
             inside = _in_folder(path, column)
-        elif files.is_archive(entry.file):
-            inside = selection.of_folder(_opened([entry]), column)
         else:
-            inside = Selection([entry])
-        for found in inside.train + inside.val:
-            entries[found.file] = found._replace(name=Path(str(found.file)).relative_to(root).as_posix())
-        for reason, some in inside.skipped.items():
-            skipped.setdefault(reason, []).extend(some)
-    result = selection.of_named_files(list(entries.values()), column)
-    for reason, some in skipped.items():
-        result.skipped.setdefault(reason, []).extend(some)
-    return result
+            inside = selection.of_folder(_unpacked(file), column) if file.is_archive else Selection([file])
+        for each in inside.train + inside.val:
+            named[str(each)] = each._replace(name=Path(str(each)).relative_to(root).as_posix())
+        skipped |= inside.skipped
+    found = selection.of_named_files(list(named.values()), column)
+    found.skipped |= skipped
+    return found
 
 
-def find(source: Source, column: str | None) -> Selection:
-    """The files of a source that is not on the Hub."""
-    if parts(source) == ["stdlib"]:
-        entries = walk(Path(sysconfig.get_path("stdlib")).resolve())
-        return Selection([entry for entry in entries if _STDLIB.search(entry.name)])
+def old_rows(file: File) -> formats.Reader | None:
+    return formats.ROW_FORMATS[file.suffix] if _OLD_ROWS.search(file.path.name) else None
+
+
+def _as_first_released(root: Path) -> Selection:
+    """So that the runs of release 0.1.0 resume on their own tokens. No new run comes here."""
+    if root.is_dir():
+        found = [file for file in _walk(root, tools=()) if _OLD_TEXT.search(file.name)]
+        found.sort(key=lambda file: digest(file.name))
+    else:
+        found = [File(root, name=root.name, size=root.stat().st_size)]
+    found = [file._replace(rows=old_rows(file), checked=False) for file in found]
+    return selection.split_by_name(Selection(found), test_counts=False)
+
+
+def find(source: Source, column: str | None, reader: int) -> Selection | None:
+    """A source's files, or None if it is on the Hub."""
+    first, *others = parts(source)
+    if first == "stdlib" and not others:
+        inside = _walk(Path(sysconfig.get_path("stdlib")).resolve())
+        return Selection([file for file in inside if _STDLIB.search(file.name)])
+    if is_on_hub(first) and not others:
+        return None
+    if reader == 1 and os.path.exists(first) and not others:
+        return _as_first_released(Path(first).resolve())
     paths = [path for name in parts(source) for path in paths_of(name)]
     if len(paths) == 1 and paths[0].is_dir():
         found = _in_folder(paths[0].resolve(), column)
     else:
         found = _in_paths(paths, column) if paths else Selection([])
     if not found.train:
-        for entry in found.skipped.get("not text", []):
-            files.refuse_binary(entry.file, files.first_bytes(entry.file))
-        only = "".join(f"; skipped {listed(some)} ({reason})" for reason, some in found.skipped.items())
+        for file, reason in found.skipped.items():
+            if reason == "not text":
+                files.refuse_binary(file, files.first_bytes(file))
+        only = "".join(f"; {line}" for line in found.notes()[1:])
         raise UserError(f"{label(source)} holds no text and no train.bin{only}. Name a file, or another --data.")
     return found
-
-
-def shards(
-    found: Selection, column: str | None, encoding: str | None, whole: bool = False, unbroken: Sequence[str] = ()
-) -> Splits[Shard]:
-    """A shard for each file. Only a source with a split of its own has any for validation."""
-
-    def read(entries: list[Entry]) -> list[Shard]:
-        return [partial(formats.read_file, e.file, e.rows, column, encoding, whole, unbroken) for e in entries]
-
-    return Splits(read(found.train), read(found.val))
-
-
-def listed(files: Iterable[Entry | Path]) -> str:
-    names = sorted(file.name for file in files)
-    return ", ".join(names[:4]) + (f" and {len(names) - 4:,} more" if len(names) > 4 else "")
-
-
-def notes(found: Selection | None, columns: list[str]) -> list[str]:
-    """What was read and what was not, in the form of a run's first lines."""
-    lines = []
-    if found:
-        lines.append(f"files   {listed(found.train)}" + (f"; for validation {listed(found.val)}" if found.val else ""))
-    if columns:
-        lines.append(f"column  {', '.join(columns)}")
-    if found:
-        lines += [f"skipped {listed(entries)} ({reason})" for reason, entries in found.skipped.items()]
-    return lines

@@ -2,18 +2,19 @@
 
 import re
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain
 
 from nanoquartet import cli
 from nanoquartet.corpus.columns import Piece
-from nanoquartet.corpus.selection import Entry
-from nanoquartet.corpus.sources import Shard
+from nanoquartet.corpus.files import File
 
 _STRETCHES, _LEAST_BYTES = 256, 1 << 15  # the most stretches, and the size below which there are fewer
 _WHOLE_ROW = 1 << 13  # characters. A shorter row is never split
 _MANY_FILES, _LARGE = 64, 1 << 28  # such a source is cut between files, and so need not be read to its end
 _GAPS = re.compile(r"(?<=\S) "), re.compile(r"(?<=[\n>\]])")  # no token spans the first, no control token the second
+
+Read = Callable[[File], Iterator[Piece]]
 
 
 def size_of(piece: Piece) -> int:
@@ -48,31 +49,28 @@ class Text:
             yield piece
 
 
-def _read(shards: list[Shard]) -> Iterator[Piece]:
-    return chain.from_iterable(shard() for shard in shards)
-
-
-def _between_files(shards: list[Shard], sizes: list[int]) -> Iterator[tuple[float, Text]]:
-    total, seen, first = sum(sizes), 0, 0
-    for last, size in enumerate(sizes):
-        seen += size
-        if seen * _STRETCHES // total > (seen - size) * _STRETCHES // total:
-            yield seen / total, Text(_read(shards[first : last + 1]))
+def _between_files(files: list[File], read: Read, total: int) -> Iterator[tuple[float, Text]]:
+    seen = first = 0
+    for last, file in enumerate(files):
+        seen += file.size
+        if seen * _STRETCHES // total > (seen - file.size) * _STRETCHES // total:
+            yield seen / total, Text(chain.from_iterable(map(read, files[first : last + 1])))
             first = last + 1
 
 
-def _by_the_byte(shards: list[Shard], total: int) -> Iterator[tuple[float, Text]]:
-    text, count = Text(_read(shards)), min(_STRETCHES, max(16, total // _LEAST_BYTES))
+def _by_the_byte(text: Text, total: int) -> Iterator[tuple[float, Text]]:
+    count = min(_STRETCHES, max(16, total // _LEAST_BYTES))
     for number in range(1, count + 1):
         pieces = text.take(total * number / count - text.taken)
         yield number / count, Text(pieces)
         deque(pieces, maxlen=0)  # skips what the caller left
 
 
-def stretches(shards: list[Shard], entries: list[Entry]) -> tuple[int, Iterator[tuple[float, Text]]]:
+def stretches(files: list[File], read: Read) -> tuple[int, Iterator[tuple[float, Text]]]:
     """The source's bytes, and each stretch with the share of the source that lies before its end."""
-    sizes = [entry.size for entry in entries]
+    sizes = [file.size for file in files]
     if len(sizes) >= _MANY_FILES and _LARGE <= sum(sizes) >= max(sizes) * _MANY_FILES / 2:
-        return sum(sizes), _between_files(shards, sizes)
-    total = sum(map(size_of, cli.progress(_read(shards), desc="measuring", unit=" pieces", delay=2)))
-    return total, _by_the_byte(shards, total)
+        return sum(sizes), _between_files(files, read, sum(sizes))
+    pieces = cli.progress(chain.from_iterable(map(read, files)), desc="measuring", unit=" pieces", delay=2)
+    total = sum(map(size_of, pieces))
+    return total, _by_the_byte(Text(chain.from_iterable(map(read, files))), total)

@@ -47,10 +47,6 @@ class Tokenizer:
         return ids if self.bos is None or ids[:1] == [self.bos] else [self.bos, *ids]
 
 
-def _bytes() -> Tokenizer:
-    return Tokenizer("bytes", 256, lambda text: list(text.encode()), lambda ids: bytes(ids).decode(errors="replace"))
-
-
 class _PlainUnpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> NoReturn:
         raise pickle.UnpicklingError(f"it would run {module}.{name}")
@@ -117,7 +113,7 @@ def load_tokenizer(spec: str) -> Tokenizer:
     """`spec` is "bytes", a tiktoken encoding, a tokenizer.json or its folder or Hub id, or nanoGPT's meta.pkl."""
     spec = spec if spec.endswith(_FILES) else absolute(spec)
     if spec == "bytes":
-        return _bytes()
+        return Tokenizer(spec, 256, lambda text: list(text.encode()), lambda ids: bytes(ids).decode(errors="replace"))
     if spec.endswith(".pkl"):
         return _characters(spec)
     if spec.endswith(".json"):
@@ -135,7 +131,9 @@ def absolute(spec: str) -> str:
         if not os.path.exists(path):
             raise UserError(f"{spec} has no tokenizer.json. {_CONVERT}")
     elif not path.endswith((*_FILES, ".model")) and sources.is_on_hub(path):
-        path = str(hub.tokenizer_folder(path) / "tokenizer.json")
+        remedy = "Check the name, the network and `hf auth login`, or download that file elsewhere and pass its path."
+        with explain(f"cannot load the tokenizer.json of {path} from the Hugging Face Hub", remedy):
+            path = str(hub.fetch(path, ["tokenizer.json", "config.json", *marks.COMPANIONS]) / "tokenizer.json")
     elif not path.endswith(_FILES) and (os.path.exists(path) or os.sep in path):
         raise UserError(f"the tokenizer {spec} is no tokenizer.json, and no folder with one. {_CONVERT}")
     return os.path.abspath(path) if path.endswith(_FILES) else spec

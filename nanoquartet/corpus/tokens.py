@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nanoquartet.corpus.selection import Splits
 from nanoquartet.errors import UserError
 
 _MOST_OPEN = 100  # files. A map holds its file open, and a corpus can have more shards than a process may open
@@ -89,17 +88,15 @@ class Corpus:
     special_tokens: bool = False  # whether it was read with them
 
 
-def _fingerprint(train: Tokens, val: Tokens) -> str:
-    """It covers all of a split up to 2**26 tokens, and else 1,024 evenly spaced blocks."""
+def open_corpus(
+    source: str, files: list[list[TokenFile]], spec: str, vocab_size: int, val_bytes: int = 0, **facts: Any
+) -> Corpus:
+    """The fingerprint covers all of a split up to 2**26 tokens, and else 1,024 evenly spaced blocks."""
+    train = Tokens(f"{source}'s training split", files[0], vocab_size)
+    val = Tokens(f"{source}'s validation split", files[1], vocab_size)
     digest = hashlib.sha256(f"{len(train)} {len(val)}".encode())
     for tokens in (train, val):
         for start in range(0, len(tokens), max(_BLOCK, len(tokens) // 1024)):
             digest.update(tokens[start : start + _BLOCK].astype("<u4").tobytes())
-    return digest.hexdigest()[:16]
-
-
-def open_corpus(source: str, files: Splits[TokenFile], spec: str, vocab_size: int, val_bytes: int | None) -> Corpus:
-    train = Tokens(f"{source}'s training split", files.train, vocab_size)
-    val = Tokens(f"{source}'s validation split", files.val, vocab_size)
     bytes_per_token = val_bytes / len(val) if val_bytes else None
-    return Corpus(train, val, spec, vocab_size, _fingerprint(train, val), bytes_per_token)
+    return Corpus(train, val, spec, vocab_size, digest.hexdigest()[:16], bytes_per_token, **facts)

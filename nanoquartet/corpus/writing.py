@@ -11,16 +11,18 @@ from tqdm import tqdm
 
 from nanoquartet.corpus import folder, spread
 from nanoquartet.corpus.columns import Piece
-from nanoquartet.corpus.selection import Selection, Splits
-from nanoquartet.corpus.sources import Shard
+from nanoquartet.corpus.files import File
+from nanoquartet.corpus.selection import Selection
+from nanoquartet.corpus.spread import Read
 from nanoquartet.corpus.tokenizers import Tokenizer
 from nanoquartet.errors import UserError
 
 _VAL_CHARS = 1 << 22  # the most text held out for validation
 _BATCH_CHARS = 1 << 22  # tokenized between two saves
 _LEAST_TOKENS = 512  # that are taken from one place
+_TOO_SHORT = "is empty or too short to give training and validation text. Add more text."
 
-Read = tuple[Piece, list[int]]  # and the position after it: [shard, pieces read from that shard]
+Placed = tuple[Piece, list[int]]  # and the position after it: [file, pieces read from that file]
 
 
 class Writer:
@@ -62,12 +64,6 @@ class Writer:
         control = {token for piece in pieces for token in self.control.findall(piece.text) if token}
         self.meta["control"] = sorted(control.union(self.meta.get("control", [])))
 
-    def start_again(self, aim: float) -> None:
-        """To take `aim` times the budget from the stretches that have it."""
-        self.meta.update(folder.new_meta(self.meta["recipe"]), aim=aim, val_bytes=0, left_some=False)
-        del self.meta["ended"]
-        self.waiting, self.tokens = {"val": [], "train": []}, dict(self.meta["written"])
-
     def save(self, position: list[int] | None) -> None:
         """None: the source has ended."""
         written = self.meta["written"]
@@ -83,73 +79,59 @@ class Writer:
         folder.save_meta(self.place, self.meta)
 
 
-def _stream(shards: list[Shard], position: list[int]) -> Iterator[Read]:
-    first, done = position
-    for index in range(first, len(shards)):
-        for count, piece in enumerate(shards[index](), 1):
+def _stream(files: list[File], read: Read, first: int = 0, done: int = 0) -> Iterator[Placed]:
+    for index in range(first, len(files)):
+        for count, piece in enumerate(read(files[index]), 1):
             if index > first or count > done:
                 yield piece, [index, count]
 
 
-def _take(pieces: Iterator[Read], chars: float) -> Iterator[Read]:
-    while chars > 0 and (read := next(pieces, None)):
-        chars -= len(read[0].text)
-        yield read
+def _take(pieces: Iterator[Placed], chars: float) -> Iterator[Placed]:
+    while chars > 0 and (placed := next(pieces, None)):
+        chars -= len(placed[0].text)
+        yield placed
 
 
-def length_up_to(shards: list[Shard], chars: int) -> int:
-    return sum(len(piece.text) for piece, _ in _take(_stream(shards, [0, 0]), chars))
+def length_up_to(files: list[File], read: Read, chars: int) -> int:
+    return sum(len(piece.text) for piece, _ in _take(_stream(files, read), chars))
 
 
-def _too_short(writer: Writer) -> UserError:
-    source = writer.meta["source"]
-    return UserError(f"{source} is empty or too short to give training and validation text. Add more text.")
-
-
-def in_order(writer: Writer, shards: Splits[Shard], budget: float) -> None:
+def in_order(writer: Writer, found: Selection, read: Read, budget: float) -> None:
     """From the source's start, until train.bin holds `budget` tokens."""
     if not writer.tokens["val"]:
         # With no split of its own, a source gives up its first tenth, whatever the budget and the tokenizer.
-        chars = _VAL_CHARS if shards.val else length_up_to(shards.train, 10 * _VAL_CHARS) / 10
-        held_out = list(_take(_stream(shards.val or shards.train, [0, 0]), chars))
-        position = held_out[-1][1] if held_out and not shards.val else [0, 0]
-        if not held_out or not next(_stream(shards.train, position), None):
-            raise _too_short(writer)
+        chars = _VAL_CHARS if found.val else length_up_to(found.train, read, 10 * _VAL_CHARS) / 10
+        held_out = list(_take(_stream(found.val or found.train, read), chars))
+        position = held_out[-1][1] if held_out and not found.val else [0, 0]
+        if not held_out or not next(_stream(found.train, read, *position), None):
+            raise UserError(f"{writer.meta['source']} {_TOO_SHORT}")
         writer.add("val", [piece for piece, _ in held_out])
         writer.save(position)
-    pieces = _stream(shards.train, writer.meta["position"])
+    pieces = _stream(found.train, read, *writer.meta["position"])
     while writer.tokens["train"] < budget and writer.meta["position"]:
         batch = list(_take(pieces, min(_BATCH_CHARS, 4 * (budget - writer.tokens["train"]))))
         writer.add("train", [piece for piece, _ in batch])
         writer.save(batch[-1][1] if batch else None)
 
 
-def _share_of(budget: float, share: float) -> float:
-    """The tokens that are due by this share of the source. A small budget comes from fewer places."""
-    if budget == math.inf:
-        return budget
-    places = max(16, budget // _LEAST_TOKENS)
-    return budget * math.ceil(places * share) / places
-
-
-def from_all_over(writer: Writer, shards: Splits[Shard], found: Selection, budget: float) -> bool:
-    """Each stretch gives its share of the validation text, then its share of the budget. The rest is not tokenized.
-
-    False if the last stretches had too few tokens to make up the budget, and others had more to give.
-    """
+def from_all_over(writer: Writer, found: Selection, read: Read, budget: float) -> None:
+    """Each stretch gives its share of the validation text, then its share of the budget. The rest is not tokenized."""
     meta, tokens = writer.meta, writer.tokens
-    if shards.val and not tokens["val"]:
-        for share, text in spread.stretches(shards.val, found.val)[1]:
+    if found.val and not tokens["val"]:
+        for share, text in spread.stretches(found.val, read)[1]:
             writer.add("val", list(text.take(_VAL_CHARS * share - meta["val_bytes"])))
-    size, stretches = spread.stretches(shards.train, found.train)
-    val_bytes = 0 if shards.val else min(_VAL_CHARS, size / 10)
+    size, stretches = spread.stretches(found.train, read)
+    val_bytes = 0 if found.val else min(_VAL_CHARS, size / 10)
+    aim = budget * meta.get("aim", 1)
+    places = max(16, aim // _LEAST_TOKENS)  # a small budget comes from fewer
     for index, (share, text) in enumerate(stretches):
         if index < meta["position"][0]:
             continue
         writer.add("val", list(text.take(val_bytes * share - meta["val_bytes"])))
         if not tokens["val"]:
-            raise _too_short(writer)
-        while (lacking := _share_of(budget * meta.get("aim", 1), share) - tokens["train"]) > 0:
+            raise UserError(f"{meta['source']} {_TOO_SHORT}")
+        due = aim if aim == math.inf else aim * math.ceil(places * share) / places
+        while (lacking := due - tokens["train"]) > 0:
             batch = list(text.take(min(_BATCH_CHARS, lacking * meta["val_bytes"] / tokens["val"])))
             if not batch:
                 break
@@ -157,7 +139,10 @@ def from_all_over(writer: Writer, shards: Splits[Shard], found: Selection, budge
         meta["left_some"] = meta.get("left_some") or any(text.take(1))
         if tokens["train"] - meta["written"]["train"] >= _BATCH_CHARS / 4:
             writer.save([index + 1, 0])
-    if tokens["train"] < budget and meta["left_some"]:
-        return False
-    writer.save(None)
-    return True
+    if tokens["train"] >= budget or not meta["left_some"]:
+        return writer.save(None)
+    # The last stretches had too few tokens to make up the budget. Start again, and take more from those that have it.
+    more = meta.get("aim", 1) * max(1.05, budget / tokens["train"])
+    meta.update(folder.new_meta(meta["recipe"]), aim=more, val_bytes=0, left_some=False)
+    del meta["ended"]
+    from_all_over(Writer(writer.place, meta, writer.tokenizer, writer.bar), found, read, budget)

@@ -55,7 +55,7 @@ def test_a_stopped_run_resumes_after_any_other_budgets(source, links, monkeypatc
         prepare(source, "tok", "--tokens", budget)
     resume("parts")
     assert_same_run("parts", "whole")
-    assert f"{Path('tok/earlier/2000')}, which this run began with" in capsys.readouterr().out
+    assert "a later data.py command, which earlier/2000 keeps" in capsys.readouterr().out
     assert data.load("tok", None, None).fingerprint == data.load(source, None, 12_000).fingerprint
 
 

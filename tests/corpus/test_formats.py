@@ -19,7 +19,7 @@ import pyarrow.parquet
 import pytest
 
 from corpora import ids_of, jsonl, prose, write
-from nanoquartet.corpus import sources
+from nanoquartet.corpus import formats, sources
 from quartet import data
 from quartet.data import DataError
 
@@ -173,7 +173,7 @@ def test_json_decodes_wherever_a_block_ends(tmp_path):
 
 
 def pieces(source):
-    return sources.shards(sources.find(source, None), None, None, whole=False).train[0]()
+    return formats.read_file(sources.find(source, None, reader=3).train[0], None, None)
 
 
 @pytest.mark.parametrize("name", ["a.json", "a.csv", "a.jsonl.zst", "a.jsonl.bz2", "a.zip", "a.tgz", "a.arrow"])

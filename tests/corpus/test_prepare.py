@@ -112,7 +112,7 @@ def test_the_script_survives_kill_9(tmp_path):
 def test_one_long_line_is_read_in_bounded_memory(tmp_path, unit):
     path = Path(write(tmp_path / "a.txt", unit * 600_000))
     tracemalloc.start()
-    size = sum(len(text) for text, *_ in formats.read_file(File(path), None, None, None, False))
+    size = sum(len(text) for text, *_ in formats.read_file(File(path), None, None))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert size == len(unit) * 600_000 and peak < size / 3
