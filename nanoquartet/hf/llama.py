@@ -71,10 +71,6 @@ def _checked(name: str, value: Any) -> Any:
     return int(value)
 
 
-def _context(config: dict[str, Any]) -> int:
-    return _checked("max_position_embeddings", config.get("max_position_embeddings"))
-
-
 def window(config: dict[str, Any]) -> float:
     """Up to this many tokens, a Mistral is a Llama."""
     is_mistral = config.get("model_type") == "mistral"
@@ -105,11 +101,12 @@ def read_sizes(config: dict[str, Any], source: str) -> dict[str, Any]:
     first_context = config.get(_FIRST_CONTEXT) or rope.get(_FIRST_CONTEXT)  # in transformers' order
     config = config | rope | {"rope_type": rope.get("rope_type", rope.get("type"))}
     sizes = {ours: _checked(theirs, config.get(theirs)) for ours, theirs in _SIZES.items()}
-    sizes["seq_len"] = int(min(sizes["seq_len"], window(config)))
+    context = sizes["seq_len"]
+    sizes["seq_len"] = int(min(context, window(config)))
     head_dim = sizes["n_embd"] // sizes["n_head"]
     plain = {"partial_rotary_factor": 1, "head_dim": head_dim}
     if config["rope_type"] == "llama3":
-        config[_FIRST_CONTEXT] = first_context or _context(config)
+        config[_FIRST_CONTEXT] = first_context or context
         sizes["rope_stretch"] = _llama3_stretch(config, sizes["rope_base"], head_dim)
     elif config["rope_type"] == "linear":
         sizes["rope_stretch"] = [float(config["factor"])] * (head_dim // 2)
@@ -127,11 +124,11 @@ def write_config(run: RunConfig, shape: Any, dtype: str) -> dict[str, Any]:
         config = {"model_type": "llama"} | _FIXED | {theirs: getattr(shape, ours) for ours, theirs in _SIZES.items()}
         config |= {"num_key_value_heads": shape.kv_heads, "intermediate_size": shape.n_hidden}
         config["rope_theta"] = float(shape.rope_base)
-    if shape.seq_len > read_sizes(config, "the run")["seq_len"]:
+    if shape.seq_len > (context := read_sizes(config, "the run")["seq_len"]):
         rope = "rope_scaling" if config.get("rope_scaling") else "rope_parameters"
         scaling: Any = config.get(rope) or {}
         if "low_freq_factor" in scaling:  # or Llama 3's default would move with the length
-            config[rope] = {_FIRST_CONTEXT: _context(config)} | scaling
+            config[rope] = {_FIRST_CONTEXT: context} | scaling
         config["max_position_embeddings"] = shape.seq_len
     if not config.get("architectures"):
         config["architectures"] = [f"{str(config.get('model_type', 'llama')).title()}ForCausalLM"]

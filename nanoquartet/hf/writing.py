@@ -8,9 +8,8 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -19,8 +18,7 @@ from nanoquartet.errors import UsageError, explain
 from nanoquartet.hf import tokenizer
 
 
-@dataclass(frozen=True)
-class Export:
+class Export(NamedTuple):
     """A model, under transformers' names."""
 
     config: dict[str, Any]
@@ -34,44 +32,33 @@ def check_new(out: Path) -> None:
 
 
 @contextmanager
-def _signals_unwind() -> Iterator[None]:
-    """SIGTERM and a closed terminal would end the process at once, with no `finally`."""
-    numbers = [number for number in signal.Signals if number.name in ("SIGTERM", "SIGHUP")]
-    is_main = threading.current_thread() is threading.main_thread()  # only that thread may have handlers
-    with ExitStack() as restore:
-        for number in numbers:
-            if is_main and signal.getsignal(number) == signal.SIG_DFL:
-                restore.callback(signal.signal, number, signal.SIG_DFL)
-                signal.signal(number, lambda number, _: sys.exit(128 + number))
-        yield
-
-
-@contextmanager
 def new_folder(out: Path) -> Iterator[Path]:
     """A folder to fill, which becomes `out` if all goes well. Renaming fails if `out` has got any file meanwhile."""
     check_new(out)
     out = out.resolve()
     staged = out.with_name(f".{out.name}.partial-{os.urandom(4).hex()}")
-    with _signals_unwind():
-        try:
-            staged.mkdir(parents=True)
-            yield staged
-            if os.name == "nt" and out.exists():
-                out.rmdir()
-            staged.rename(out)
-        finally:
-            shutil.rmtree(staged, ignore_errors=True)
+    with ExitStack() as cleanup:
+        if threading.current_thread() is threading.main_thread():  # only that thread may have handlers
+            for number in signal.Signals:  # by default, these two end the process with no clean-up
+                if number.name in ("SIGTERM", "SIGHUP") and signal.getsignal(number) == signal.SIG_DFL:
+                    cleanup.callback(signal.signal, number, signal.SIG_DFL)
+                    signal.signal(number, lambda number, _: sys.exit(128 + number))
+        cleanup.callback(shutil.rmtree, staged, ignore_errors=True)
+        staged.mkdir(parents=True)
+        yield staged
+        if os.name == "nt" and out.exists():
+            out.rmdir()
+        staged.rename(out)
 
 
 def write(out: Path, export: Export, tokenizer_spec: str, special_tokens: bool) -> None:
     safetensors = hf.extra("safetensors.torch")
-    converted = tokenizer.convert(tokenizer_spec, export.config.get("max_position_embeddings", 2048), special_tokens)
-    config = {"bos_token_id": converted.bos, "eos_token_id": converted.eos} | export.config
+    files, marks = tokenizer.convert(tokenizer_spec, export.config.get("max_position_embeddings", 2048), special_tokens)
     weights = {name: tensor.clone() for name, tensor in export.weights.items()}  # safetensors takes no views
     remedy = "Nothing was written. Free some disk space, or choose another --out."
     with explain(f"cannot write {out}", remedy), new_folder(out) as staged:
-        (staged / "config.json").write_text(json.dumps(config, indent=2) + "\n", encoding="utf-8")
-        for name, content in converted.files.items():
+        (staged / "config.json").write_text(json.dumps(marks | export.config, indent=2) + "\n", encoding="utf-8")
+        for name, content in files.items():
             (staged / name).write_bytes(content)
         (staged / "README.md").write_text(f"A Llama trained with nanoQuartet.\n\n{export.advice}\n", encoding="utf-8")
         safetensors.save_file(weights, staged / "model.safetensors", metadata={"format": "pt"})
