@@ -22,8 +22,9 @@ def _token_folder(names: list[str]) -> Path | None:
         if tokens := [file for file in files if foreign.holds_tokens(file.parent, named=True)]:
             raise UserError(f"{tokens[0]} is a token file. Name only such files with it, and put all in one folder.")
         return None
-    is_tokens = folder.read_meta(places[0]) or foreign.holds_tokens(places[0], named=bool(files))
-    return places[0] if is_tokens and names[0] not in sources.BUILT_IN else None
+    if names[0] in sources.BUILT_IN:
+        return None
+    return places[0] if folder.read_meta(places[0]) or foreign.holds_tokens(places[0], named=bool(files)) else None
 
 
 def _readings(name: str, place: Path, spec: str | None, inspect: bool) -> Iterator[Corpus]:
@@ -39,7 +40,7 @@ def _readings(name: str, place: Path, spec: str | None, inspect: bool) -> Iterat
 def _open_tokens(names: list[str], place: Path, spec: str | None, fingerprint: str | None, inspect: bool) -> Corpus:
     """The tokens with a stored run's fingerprint. Else the files that are named, or all of a folder that is."""
     readings = partial(_readings, sources.label(names), place, spec, inspect)
-    with suppress(UserError):  # a run of an earlier release read the whole folder, whichever files it named
+    with suppress(UserError, OSError):  # earlier releases read the whole folder, whichever files a run named
         for corpus in readings() if fingerprint else []:
             if corpus.fingerprint == fingerprint:
                 return corpus

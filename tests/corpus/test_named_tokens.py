@@ -97,3 +97,9 @@ def test_a_run_resumes_on_its_tokens_though_an_earlier_release_read_the_whole_fo
     resume("parts", "--stop-after 2")
     resume("parts")
     assert_same_run("whole", "parts")
+
+
+def test_an_unreadable_neighbour_stops_no_run_from_resuming():
+    before = load("wiki_train.bin").fingerprint
+    Path("tok/other_train.bin").mkdir()
+    assert data.load("tok/wiki_train.bin", "bytes", None, fingerprint=before).fingerprint == before
