@@ -11,26 +11,22 @@ from nanoquartet.errors import UserError
 
 
 @lru_cache(4)
-def _noise(half: int, seed: int, lap: int) -> list[list[int]]:
+def _noise(half: int, seed: int, lap: int) -> np.ndarray:
     """A random function on range(half) for each of four stages. As tables, they are hashed once in a pass."""
-    return [
-        [int(hashlib.blake2s(f"{seed} {lap} {stage} {x}".encode()).hexdigest(), 16) % half for x in range(half)]
-        for stage in range(4)
-    ]
+    keys = (f"{seed} {lap} {stage} {x}".encode() for stage in range(4) for x in range(half))
+    return np.array([int(hashlib.blake2s(key).hexdigest(), 16) % half for key in keys]).reshape(4, half)
 
 
-def _shuffle(number: int, n: int, seed: int) -> int:
-    """Each pass is a random permutation of range(n): a Feistel network, applied again until it lands below n."""
-    lap, index = divmod(number, n)
+def _shuffle(indices: np.ndarray, n: int, seed: int, lap: int) -> np.ndarray:
+    """Entries of a random permutation of range(n): a Feistel network, applied again until each lands below n."""
     half = 1 << (n.bit_length() + 1) // 2
-    stages = _noise(half, seed, lap)
-    while True:
-        left, right = divmod(index, half)
-        for noise in stages:
-            left, right = right, left ^ noise[right]
-        index = left * half + right
-        if index < n:
-            return index
+    left, right = np.divmod(indices, half)
+    for noise in _noise(half, seed, lap):
+        left, right = right, left ^ noise[right]
+    shuffled = left * half + right
+    if (beyond := shuffled >= n).any():
+        shuffled[beyond] = _shuffle(shuffled[beyond], n, seed, lap)
+    return shuffled
 
 
 def windows_in(tokens: Tokens, seq_len: int) -> int:
@@ -44,7 +40,10 @@ def windows_in(tokens: Tokens, seq_len: int) -> int:
 def windows(tokens: Tokens, seq_len: int, start: int, count: int, seed: int) -> torch.Tensor:
     """Windows start .. start + count - 1 of an endless seeded order, as int64 [count, seq_len + 1]."""
     n = windows_in(tokens, seq_len)
-    firsts = [_shuffle(number, n, seed) * seq_len for number in range(start, start + count)]
+    laps, indices = np.divmod(np.arange(start, start + count), n)
+    for lap in set(laps.tolist()):
+        indices[laps == lap] = _shuffle(indices[laps == lap], n, seed, lap)
+    firsts = (indices * seq_len).tolist()
     if isinstance(tokens, Tokens):
         return torch.from_numpy(tokens.rows(firsts, seq_len + 1))
     rows = [tokens[first : first + seq_len + 1] for first in firsts]  # of a caller's own array
