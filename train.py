@@ -5,7 +5,7 @@ python train.py --fwd bf16 --bwd bf16   # the same with no quantization
 python train.py --data book.txt         # your own text
 python train.py --resume                # go on with the latest run
 python train.py --init-from runs/tiny-1 --data book.txt   # fine-tune it, or a Hugging Face Llama
-torchrun --nproc_per_node 8 train.py --preset 30M --data c4 --tokens-per-param 100   # the paper's run
+torchrun --nproc_per_node 8 train.py --preset 30M --data c4-gpt2   # the paper's run, on tokens from data.py
 """
 
 import math

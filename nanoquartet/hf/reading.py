@@ -39,6 +39,12 @@ def _weight_files(folder: Path) -> list[str]:
     raise UserError(f"{folder} has no {' or '.join(_WEIGHTS)}. Download the model's weights too.")
 
 
+def check_named(file: Path) -> None:
+    """A model may be named by a file of its weights, if that is one which will be read."""
+    if file.name not in (read := _weight_files(file.parent)):
+        raise UserError(f"{file.parent} would be read from {read[0]}, not from {file.name}. Rename it, or name that.")
+
+
 def download(name: str) -> Path:
     """The folder of a model on the Hub. Its weights come last, once its config has passed."""
     remedy = "Check the name, the network and `hf auth login`, or download it elsewhere and pass its folder."

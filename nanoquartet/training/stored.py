@@ -41,6 +41,8 @@ def _locate(name: str) -> Path:
     path = Path(os.path.expanduser(name))
     if path.suffix.lower() == ".gguf" and path.is_file():
         return gguf.as_folder(path)
+    if path.is_file() and path.suffix in (".safetensors", ".bin"):
+        reading.check_named(path)
     if path.is_file() and path.suffix in (".json", ".jsonl", ".safetensors", ".bin"):
         path = path.parent
     if path.is_file():

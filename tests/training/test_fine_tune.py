@@ -111,6 +111,13 @@ def test_a_few_pages_train_at_an_imports_defaults_and_fp_quant_is_mentioned_firs
     assert "not --fwd quest-rms" in first_lines and "multiples of 128" in first_lines
 
 
+def test_a_file_of_weights_that_would_not_be_read_is_refused(refusal):
+    save_llama("llama")
+    Path("llama/other.safetensors").touch()
+    assert "not from other.safetensors" in refusal(start_from, "llama/other.safetensors", "a")
+    sample.load("llama/model.safetensors")
+
+
 def test_chats_are_not_flattened_for_an_imported_model(refusal):
     save_llama("llama")
     write(Path("chat.jsonl"), jsonl([{"messages": [{"role": "user", "content": "w5 w6 " * 20}]}] * 30))
