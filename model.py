@@ -183,14 +183,15 @@ class FP4Head(nn.Linear):
     def forward(self, input: Tensor) -> Tensor:
         if not (self.training and self.in_fp4):
             return super().forward(input)
+        x = input.flatten(0, -2)  # [tokens, C]. To write into a view of the logits would copy their gradient four times
         with torch.no_grad():
-            mean_logits = self.weight @ input.flatten(0, -2).mean(0)
+            mean_logits = self.weight @ x.mean(0)
             count = self.out_features // 32
             likely = mean_logits.topk(count // 64 * 64 or count).indices  # a size that suits tensor cores
-        logits = quartet.linear(input, self.weight, "quest-rms", "rtn", self.backend)
+        logits = quartet.linear(x, self.weight, "quest-rms", "rtn", self.backend)
         rows = F.embedding(likely, self.weight, sparse=True)  # or their gradient would be as large as the whole head
-        exact = F.linear(input, rows)
-        return logits.index_copy_(-1, likely, exact)
+        logits.index_copy_(1, likely, F.linear(x, rows))
+        return logits.unflatten(0, input.shape[:-1])
 
 
 class Llama(nn.Module):
