@@ -119,9 +119,10 @@ def _need(shape: Any, job: Any, micro_batch: int, ranks: Ranks) -> Need:
 
 
 def default_micro_batch(shape: Any, gpu_bytes: float | None) -> int:
-    """The largest power of two of sequences whose activations fit in a quarter of a GPU, or in 2 GiB."""
-    room = gpu_bytes / 4 if gpu_bytes else 2**31
-    token_bytes = 80 * shape.n_layer * shape.n_embd + 8 * shape.vocab_size  # roughly: the blocks, and the logits
+    """The largest power of two of sequences whose activations and logits fit in 30% of a GPU, or in 2 GiB."""
+    room = 0.3 * gpu_bytes if gpu_bytes else 2**31
+    logits = 2 * shape.vocab_size * (2 if gpu_bytes else 4)  # and their gradient, which a CPU may have in float32
+    token_bytes = 80 * shape.n_layer * shape.n_embd + logits  # roughly
     sequences = max(1, room / (shape.seq_len * token_bytes))
     return 2 ** int(math.log2(sequences))
 

@@ -3,6 +3,7 @@
 import re
 import resource
 import sys
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -134,3 +135,10 @@ def test_running_out_later_is_one_line_and_keeps_the_checkpoint(monkeypatch, ref
     assert contents("parts")["ckpt.pt"] == before
     resume("parts")
     assert_same_run("whole", "parts")
+
+
+def test_the_default_micro_batch_counts_the_logits():
+    paper = PRESETS["30M"]
+    on_bytes = replace(paper, vocab_size=256)
+    assert [memory.default_micro_batch(shape, None) for shape in (paper, on_bytes)] == [4, 8]
+    assert [memory.default_micro_batch(shape, 180e9) for shape in (paper, on_bytes)] == [128, 256]
