@@ -5,7 +5,6 @@ every path that training takes, since nothing else stands between a misread ISA 
 """
 
 import functools
-import math
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -117,10 +116,8 @@ def _same_product(
     m, n, k = blocks
     rng = torch.Generator().manual_seed(0)
     a, b, of = _random_packed(m, k, rng), _random_packed(n, k, rng), _random_packed(m, n, rng)
-    h2 = torch.tensor([[1, 1], [1, -1]], dtype=torch.float64, device=_CPU)
-    hadamard = functools.reduce(torch.kron, [h2] * 5) / math.sqrt(32)
     sums = a.dequantize().double() @ b.dequantize().double().T
-    want = ((sums * of.unclipped()).unflatten(1, (-1, 32)) @ hadamard).flatten(1)
+    want = ((sums * of.unclipped()).unflatten(1, (-1, 32)) @ twins.source["H"].double()).flatten(1)
 
     assert of.mask is not None
     operands = a.data.to(device).repeat(repeats, 1, 1), b.data.to(device)

@@ -13,8 +13,6 @@ import linecache
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import repeat
-from operator import is_
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -45,9 +43,9 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
 
 
 def _bytecode(code: CodeType) -> str:
-    """What a function does, wherever it stands in its file."""
+    """A function's name and what it does, wherever it stands in its file."""
     constants = [_bytecode(each) if isinstance(each, CodeType) else each for each in code.co_consts]
-    return repr([code.co_code, constants, code.co_names, code.co_varnames, code.co_argcount])
+    return repr([code.co_name, code.co_code, constants, code.co_names, code.co_varnames, code.co_argcount])
 
 
 def read_source(file: str) -> None:
@@ -65,74 +63,61 @@ def read_source(file: str) -> None:
 
 
 @functools.cache
-def _understood(code: CodeType) -> tuple[str, list[str], list[str]]:
-    """Its syntax, or its bytecode if it has no source; the globals that it reads; and all names that it has."""
-    bytecode = _bytecode(code)
-    if bytecode not in _syntax_of:
+def _disassembled(code: CodeType) -> tuple[str, list[str], list[str]]:
+    """Its bytecode; the globals that it reads, but for its counters, which it writes too; and all of its names."""
+    if _bytecode(code) not in _syntax_of:
         read_source(code.co_filename)
     instructions = [instruction for part in _nested(code) for instruction in dis.get_instructions(part)]
     read = {instruction.argval for instruction in instructions if instruction.opname == "LOAD_GLOBAL"}
+    written = {instruction.argval for instruction in instructions if instruction.opname == "STORE_GLOBAL"}
     names = {name for part in _nested(code) for name in part.co_names}
-    return _syntax_of.get(bytecode, bytecode), sorted(read), sorted(names)
+    return _bytecode(code), sorted(read - written), sorted(names)
 
 
-class _Contents:
-    """A tensor's, from its memory, since a write through `.data` leaves no other trace."""
-
-    def __init__(self, tensor: Tensor) -> None:
-        self._tensor, self._address = tensor, tensor.data_ptr()
-        size = tensor.untyped_storage().nbytes() if tensor.is_cpu else 0
-        self._memory = (ctypes.c_char * size).from_address(tensor.untyped_storage().data_ptr())
-        self.then = tensor.stride(), self._memory.raw
-
-    def holds(self) -> bool:
-        return self._tensor.data_ptr() == self._address and (self._tensor.stride(), self._memory.raw) == self.then
+def _contents(tensor: Tensor) -> tuple[Any, bytes]:
+    """From its memory, since a write through `.data` leaves no other trace."""
+    storage = tensor.untyped_storage()
+    return tensor.stride(), ctypes.string_at(storage.data_ptr(), storage.nbytes()) if tensor.is_cpu else b""
 
 
-def _is_library(module: str | None) -> bool:
-    return module not in _PLAIN_TORCH and str(module).partition(".")[0] in _LIBRARIES
-
-
-def _home(value: Any) -> str | None:
-    """The module that a function's code is from. functools.wraps gives a wrapper another `__module__`."""
-    return value.__globals__.get("__name__") if isinstance(value, FunctionType) else getattr(value, "__module__", None)
+def _is_followed(value: Any) -> bool:
+    """Whether this is a function, a class or a module whose code counts."""
+    if isinstance(value, FunctionType):
+        home = value.__globals__.get("__name__")  # functools.wraps gives a wrapper another `__module__`
+    elif isinstance(value, type | ModuleType):
+        home = getattr(value, "__module__", value.__name__)
+    else:
+        return False
+    return home in _PLAIN_TORCH or str(home).partition(".")[0] not in _LIBRARIES
 
 
 class Reading:
     """Takes digests, and remembers what it read for them. `holds` then tells in microseconds that they still stand."""
 
     def __init__(self) -> None:
-        self._items: tuple[list[Any], ...] = [], [], []  # tables, keys, and what was there
-        self._attributes: tuple[list[Any], ...] = [], [], []  # likewise, for objects
-        self._tensors: dict[int, _Contents] = {}
-        self._read: set[tuple[int, str]] = set()
+        self._values: dict[tuple[int, str], Any] = {}  # each with how and where it was looked up
+        self._tensors: dict[int, Any] = {}  # each with its contents
 
     def holds(self) -> bool:
-        tables, keys, items = self._items
-        owners, names, attributes = self._attributes
-        return (
-            all(map(is_, map(dict.get, tables, keys), items))
-            and all(map(is_, map(getattr, owners, names, repeat(None)), attributes))
-            and all(map(_Contents.holds, self._tensors.values()))
-        )
+        for look_up, owner, name, value in self._values.values():
+            if look_up(owner, name, None) is not value:
+                return False
+        return all(_contents(tensor) == contents for tensor, contents in self._tensors.values())
 
     def get(self, owner: Any, name: str) -> Any:
         """A dict's item or an object's attribute, or None."""
-        value = owner.get(name) if isinstance(owner, dict) else getattr(owner, name, None)
-        if (id(owner), name) not in self._read:
-            self._read.add((id(owner), name))
-            columns = self._items if isinstance(owner, dict) else self._attributes
-            for column, entry in zip(columns, (owner, name, value)):
-                column.append(entry)
+        look_up: Any = dict.get if isinstance(owner, dict) else getattr
+        value = look_up(owner, name, None)
+        self._values[id(owner), name] = look_up, owner, name, value
         return value
 
-    def undecorated(self, value: Any) -> Any:
-        """From under a decorator that is not the reader's. IPython reloads a wrapper by swapping what it encloses."""
-        if not (hasattr(value, "__wrapped__") and _is_library(_home(value))):
-            return value
-        enclosed = [self.get(cell, "cell_contents") for cell in self.get(value, "__closure__") or ()]
-        own = (each for each in enclosed if isinstance(each, FunctionType) and not _is_library(_home(each)))
-        return next(own, value.__wrapped__)
+    def _enclosed(self, function: Any) -> list[Any]:
+        cells = getattr(function, "__closure__", None) and self.get(function, "__closure__")
+        return [self.get(cell, "cell_contents") for cell in cells or ()]
+
+    def undecorated(self, wrapper: Any) -> Any:
+        """IPython reloads a wrapper by swapping what it encloses, so that comes first."""
+        return next(filter(_is_followed, self._enclosed(wrapper)), getattr(wrapper, "__wrapped__", wrapper))
 
     def digest(self, value: Any) -> str:
         return hashlib.sha256(repr(self._describe(value, [])).encode()).hexdigest()[:16]
@@ -145,17 +130,16 @@ class Reading:
         if isinstance(value, functools.partial):
             return self._describe((value.func, value.args, tuple(value.keywords.items())), seen)
         if isinstance(value, Tensor):
-            return value.dtype, self._tensors.setdefault(id(value), _Contents(value)).then
-        if isinstance(value, ModuleType):
-            return value.__name__
-        if (inner := self.undecorated(value)) is not value:
-            return self._describe(inner, seen)
-        if not isinstance(value, FunctionType | type) or _is_library(_home(value)):
-            return getattr(value, "__name__", type(value).__name__)  # so a table counts by its entry in use alone
+            self._tensors[id(value)] = value, _contents(value)
+            return value.dtype, _contents(value)
         if id(value) in seen:
             return seen.index(id(value))
-        seen.append(id(value))
-        return self._describe(self._members(value) if isinstance(value, type) else self._parts(value), seen)
+        if _is_followed(value) and not isinstance(value, ModuleType):
+            seen.append(id(value))
+            return self._describe(self._members(value) if isinstance(value, type) else self._parts(value), seen)
+        if hasattr(value, "__wrapped__"):
+            return "decorated", self._describe(self.undecorated(value), seen)
+        return getattr(value, "__name__", type(value).__name__)  # so a table counts by its entry in use alone
 
     def _members(self, kind: type) -> tuple[Any, ...]:
         """A Function's backward pass is left out: to call the class does not run it."""
@@ -163,10 +147,9 @@ class Reading:
         return tuple((name, self.get(kind, name)) for name in sorted(names) if name != "backward")
 
     def _parts(self, function: FunctionType) -> tuple[Any, ...]:
-        syntax, read, names = _understood(self.get(function, "__code__"))
+        bytecode, read, names = _disassembled(self.get(function, "__code__"))
         reached = [self.get(function.__globals__, name) for name in read]
-        for module in [each for each in reached if isinstance(each, ModuleType) and not _is_library(each.__name__)]:
-            reached += [self.get(vars(module), name) for name in names]
-        enclosed = [self.get(cell, "cell_contents") for cell in function.__closure__ or ()]
+        for module in [each for each in reached if isinstance(each, ModuleType) and _is_followed(each)]:
+            reached += [self.get(vars(module), name) for name in names if name in vars(module)]
         defaults = function.__defaults__ and self.get(function, "__defaults__")
-        return syntax, defaults, *enclosed, *reached
+        return _syntax_of.get(bytecode, bytecode), defaults, *self._enclosed(function), *reached

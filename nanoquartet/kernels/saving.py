@@ -11,21 +11,23 @@ from torch import Tensor
 from nanoquartet.kernels.packed import Packed
 
 
+def _recipe(q: Any) -> tuple[Any, tuple[Any, ...]]:
+    """Its class, and its fields before the tensors."""
+    return type(q), (q.method, q.shape, q.target) if type(q) is Packed else (q.method, q.shape)
+
+
 def save(ctx: Any, X_q: Any, W_q: Any) -> Tensor:
-    """Both are of one class and one method. Returns an empty tensor, which must be the Function's second result."""
+    """Returns an empty tensor, which must be the Function's second result."""
     receipt = X_q.data.new_empty(0, dtype=torch.float32)
     ctx.save_for_backward(X_q.data, X_q.mask, W_q.data, W_q.mask, receipt)
-    ctx.kind, ctx.method, ctx.shapes = type(X_q), X_q.method, (X_q.shape, W_q.shape)
+    ctx.recipes = _recipe(X_q), _recipe(W_q)
     return receipt
 
 
 def saved(ctx: Any) -> tuple[Any, Any]:
     X_data, X_mask, W_data, W_mask, _ = ctx.saved_tensors
-    X_shape, W_shape = ctx.shapes
-    target = [ctx.target] if ctx.kind is Packed else []
-    return ctx.kind(ctx.method, X_shape, *target, X_data, X_mask), ctx.kind(
-        ctx.method, W_shape, *target, W_data, W_mask
-    )
+    (X_class, X_fields), (W_class, W_fields) = ctx.recipes
+    return X_class(*X_fields, X_data, X_mask), W_class(*W_fields, W_data, W_mask)
 
 
 class _Final(torch.autograd.Function):

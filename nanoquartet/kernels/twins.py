@@ -25,24 +25,25 @@ _reading: digests.Reading | None = None  # of what `unedited` rests on
 # ---- Each twin takes its step's arguments. It gives None for those that no kernel takes
 
 
-def _has_kernel(method: str, target: str) -> bool:
-    return target != "reference" and method in unedited
+def _has_kernel(method: str, target: str, signs: Any) -> bool:
+    readable = signs is None or (signs.dtype is torch.float32 and signs.shape == (32,) and signs.is_contiguous())
+    return readable and target != "reference" and method in unedited
 
 
 def _are_packed(a: Any, b: Any) -> bool:
-    return type(a) is Packed and type(b) is Packed and a.target == b.target
+    return type(a) is Packed and type(b) is Packed and a.target == b.target and a.shape[-1] == b.shape[-1]
 
 
 def _quantize(x: Any, method: str, target: str, signs: Any = None) -> Any:
-    return ops.quantize(x, method, target, signs) if _has_kernel(method, target) else None
+    return ops.quantize(x, method, target, signs) if _has_kernel(method, target, signs) else None
 
 
 def _quantize_both(x: Any, method: str, target: str, signs: Any) -> Any:
-    return ops.quantize_both(x, method, target, signs) if _has_kernel(method, target) else None
+    return ops.quantize_both(x, method, target, signs) if _has_kernel(method, target, signs) else None
 
 
 def _requantize(q: Any, method: str, target: str, signs: Any) -> Any:
-    return ops.requantize(q, method, signs) if _has_kernel(method, target) and type(q) is Packed else None
+    return ops.requantize(q, method, signs) if _has_kernel(method, target, signs) and type(q) is Packed else None
 
 
 def _gemm(a: Any, b: Any, dtype: Any) -> Any:

@@ -1,5 +1,6 @@
 """An edit to quartet.py is what runs: a kernel stands in only for the code that it was written for."""
 
+import contextlib
 import inspect
 import json
 import os
@@ -102,6 +103,47 @@ def test_an_edit_sees_the_callers_data_and_no_other_and_may_call_the_library(mon
     assert seen == [(64, 96), (32, 96)]
 
 
+def test_a_librarys_decorator_counts(monkeypatch):
+    entered = []
+
+    @contextlib.contextmanager
+    def noted():
+        entered.append(1)
+        yield
+
+    monkeypatch.setitem(quartet.QUANTIZERS, "quest", noted()(quartet._quest))
+    results("auto")
+    assert len(entered) == 2
+
+
+ALGORITHM = {
+    "another quantizer for W": ("_quantize(W, fwd,", '_quantize(W, "rtn",'),
+    "eight bits for X": ("_quantize(X, fwd,", '_quantize(X, "fp8",'),
+    "integer signs": ("else ctx.xi", "else ctx.xi.long()"),
+    "strided signs": ("else ctx.xi", "else torch.stack([ctx.xi, ctx.xi], 1)[:, 0]"),
+}
+
+
+@pytest.mark.parametrize("old, new", ALGORITHM.values(), ids=ALGORITHM)
+def test_the_kernels_follow_an_edit_to_the_algorithm(monkeypatch, old, new):
+    rewrite(monkeypatch, "_Quartet", old, new)
+    assert error(results("auto"), results("reference")) < 0.02
+
+
+def test_operands_that_do_not_fit_raise_as_in_plain_torch(monkeypatch):
+    rewrite(monkeypatch, "_Quartet", "_gradient(G_q, Wt_q,", "_gradient(G_q, W_q,")
+    with pytest.raises(RuntimeError, match="shapes cannot be multiplied"):
+        results("auto")
+
+
+def test_counting_does_not_change_an_edits_digest(monkeypatch):
+    monkeypatch.setattr(quartet, "calls", 0, raising=False)
+    rewrite(monkeypatch, "_absmax", "    return", "    global calls\n    calls += 1\n    return")
+    before = twins.edits("quest")
+    results("auto")
+    assert quartet.calls and before and twins.edits("quest") == before
+
+
 def test_the_other_steps_keep_their_kernels(monkeypatch):
     monkeypatch.setattr(quartet, "_CLIP", 0.4)
     monkeypatch.setitem(quartet.QUANTIZERS, "mine", quartet._fp8)
@@ -168,8 +210,9 @@ def in_a_copy(tmp_path, file, edits, **variables):
     return subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, check=True)
 
 
-def test_comments_docstrings_layout_and_line_ends_keep_the_kernels(tmp_path):
+def test_comments_docstrings_layout_line_ends_and_a_copy_keep_the_kernels(tmp_path):
     edits = {
+        "\nQUANTIZERS: ": f"\n{inspect.getsource(quartet._quest).replace('_quest', '_mine')}\nQUANTIZERS: ",
         "The authors' rule.": "Their rule.",
         "def _absmax(h: Tensor) -> Tensor:\n": 'def _absmax(\n    h: Tensor,\n) -> Tensor:\n    """Largest."""\n',
         "    unit = ": "    # hm\n\n    unit  =  ",
