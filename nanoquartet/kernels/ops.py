@@ -26,6 +26,11 @@ def _kernels(target: str, x: Tensor) -> cpu.Kernels | cuda.Kernels:
     return cuda.load(x.device) if target[:3] == "sm_" else cpu.load(target)
 
 
+def _is_watched(x: Tensor) -> Any:
+    """If it is not, we skip the ops and with them torch's dispatcher, which takes longer than a small kernel."""
+    return torch.compiler.is_dynamo_compiling() or torch._C._len_torch_dispatch_stack() or type(x) not in _ORDINARY
+
+
 def _op(fake: Callable[..., Any], *tags: torch.Tag) -> Callable[[Any], Any]:
     """Make a function one opaque op to torch.compile and other tracers, which learn its outputs from `fake`."""
 
@@ -34,14 +39,10 @@ def _op(fake: Callable[..., Any], *tags: torch.Tag) -> Callable[[Any], Any]:
         torch.library.define(f"nanoquartet::{name}", torch.library.infer_schema(function, mutates_args=()), tags=tags)
         torch.library.impl(f"nanoquartet::{name}", "default", function)
         torch.library.register_fake(f"nanoquartet::{name}", fake)
-        return getattr(torch.ops.nanoquartet, name).default
+        op = getattr(torch.ops.nanoquartet, name).default
+        return lambda *args: op(*args) if _is_watched(args[0]) else function(*args)
 
     return register
-
-
-def _is_watched(x: Tensor) -> Any:
-    """If it is not, we skip the ops and with them torch's dispatcher, which takes longer than a small kernel."""
-    return torch.compiler.is_dynamo_compiling() or torch._C._len_torch_dispatch_stack() or type(x) not in _ORDINARY
 
 
 def _allocate(x: Tensor, rows: int, cols: int, method: str, target: str) -> _Tensors:
@@ -117,17 +118,6 @@ def _gemm(
     return _kernels(target, a).gemm(a, b, m, n, k, dtype, gain, unrotate, mask)
 
 
-def _random_signs(dy: Tensor) -> Tensor:
-    bits = dy.new_empty(32, dtype=torch.float32).random_(2)
-    return torch.threshold_(bits, 0, -1)  # each 0 becomes -1
-
-
-@_op(lambda dy: dy.new_empty(32, dtype=torch.float32), torch.Tag.nondeterministic_seeded)
-def _draw_signs(dy: Tensor) -> Tensor:
-    """An op of its own, so that compiled code draws what eager code does, from torch's generator."""
-    return _random_signs(dy)
-
-
 # ---- What quartet.py calls
 
 
@@ -140,8 +130,11 @@ def refuse_torch_func() -> None:
         )
 
 
+@_op(lambda dy: dy.new_empty(32, dtype=torch.float32), torch.Tag.nondeterministic_seeded)
 def draw_signs(dy: Tensor) -> Tensor:
-    return _draw_signs(dy) if _is_watched(dy) else _random_signs(dy)
+    """An op of its own, so that compiled code draws what eager code does, from torch's generator."""
+    bits = dy.new_empty(32, dtype=torch.float32).random_(2)
+    return torch.threshold_(bits, 0, -1)  # each 0 becomes -1
 
 
 def _pack(x: Tensor | Packed, method: str, target: str, signs: Tensor | None, sides: list[bool]) -> Sequence[_Tensors]:
@@ -227,8 +220,7 @@ def gemm(a: Any, b: Any, dtype: torch.dtype, unrotate: Any = None) -> Tensor:
     written = torch.bfloat16 if dtype is torch.bfloat16 else torch.float32
     gain = GAINS[a.method] * GAINS[b.method]
     mask = None if unrotate is None else unrotate.mask
-    arguments = A, B, m, padded(n), padded(k), written, gain, unrotate is not None, mask
-    c = _gemm(*arguments, a.target) if _is_watched(A) else _kernels(a.target, A).gemm(*arguments)
+    c = _gemm(A, B, m, padded(n), padded(k), written, gain, unrotate is not None, mask, a.target)
     columns = n if unrotate is None else unrotate.shape[1]
     if columns % 32:
         c = c[:, :columns].clone(memory_format=torch.contiguous_format)

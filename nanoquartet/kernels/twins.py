@@ -6,7 +6,7 @@ recorded.json has the digests of that code, and `python build.py --record` write
 
 import functools
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -59,11 +59,11 @@ STEPS: dict[str, Any] = {step.__name__: step for step in (_quantize, _quantize_b
 
 def twin(plain: _Step) -> _Step:
     """Marks a step that a kernel does too, as long as the step is not edited."""
-    name, kernel = plain.__name__, STEPS.get(plain.__name__)
+    name = plain.__name__
 
     @functools.wraps(plain)
     def step(*args: Any, **kwargs: Any) -> Any:
-        result = kernel(*args, **kwargs) if kernel and unedited.get(name) is plain else None
+        result = STEPS[name](*args, **kwargs) if unedited.get(name) is plain else None
         return plain(*args, **kwargs) if result is None else result
 
     return step  # type: ignore[return-value]
@@ -93,14 +93,14 @@ def _find(name: str, reading: digests.Reading) -> Any:
     return reading.get(source, name) if name in STEPS else reading.get(reading.get(source, "QUANTIZERS"), name)
 
 
-def _digests(names: Iterable[str], reading: digests.Reading) -> dict[str, str]:
-    return {name: reading.digest(_find(name, reading)) for name in names}
+def _digest(name: str) -> str:
+    reading = digests.Reading()
+    return reading.digest(_find(name, reading))
 
 
 def edits(*names: str) -> dict[str, str]:
     """The digests of those that are not as recorded. So a run of unedited code stores none, in any release."""
-    found = _digests(names, digests.Reading())
-    return {name: digest for name, digest in found.items() if digest != _recorded().get(name)}
+    return {name: digest for name in names if (digest := _digest(name)) != _recorded().get(name)}
 
 
 @torch.compiler.assume_constant_result
@@ -110,9 +110,10 @@ def refresh() -> None:
     if _reading and _reading.holds():
         return
     reading = digests.Reading()
-    for name, digest in _digests([*STEPS, *METHODS], reading).items():
-        if digest == _recorded().get(name):
-            unedited[name] = reading.undecorated(_find(name, reading))
+    for name in *STEPS, *METHODS:
+        found = _find(name, reading)
+        if reading.digest(found) == _recorded().get(name):
+            unedited[name] = reading.undecorated(found)
         else:
             unedited.pop(name, None)
     _reading = reading
@@ -121,4 +122,4 @@ def refresh() -> None:
 def present_record() -> str:
     """What recorded.json holds, if the kernels were written for quartet.py as it is now."""
     names = [*STEPS, *source["QUANTIZERS"], "forward pass", "backward pass"]
-    return json.dumps(_digests(names, digests.Reading()), indent=2) + "\n"
+    return json.dumps({name: _digest(name) for name in names}, indent=2) + "\n"
