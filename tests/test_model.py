@@ -118,7 +118,7 @@ def test_attention_in_bf16_is_that_of_float64(tokens, cached):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("tokens, cached", [(24, 0), (1, 30), (7, 5)])
-@pytest.mark.parametrize("edit", ["scale", "window", "bias", "not causal", "dropout"])
+@pytest.mark.parametrize("edit", ["scale", "no scale", "window", "bias", "not causal", "dropout"])
 def test_attention_honours_each_argument_on_every_path(edit, tokens, cached, dtype):
     torch.manual_seed(0)
     q, k, v = (torch.randn(2, 3, length, 16).to(dtype) for length in (tokens, cached + tokens, cached + tokens))
@@ -126,6 +126,7 @@ def test_attention_honours_each_argument_on_every_path(edit, tokens, cached, dty
     future = torch.where(distance < 0, -math.inf, 0.0).double()
     ours, theirs = {
         "scale": ({"scale": 1 / 16}, {"scale": 1 / 16}),
+        "no scale": ({"scale": None}, {}),
         "window": ({"attn_mask": distance < 4}, {"attn_mask": (distance < 4) & (distance >= 0)}),
         "bias": ({"attn_mask": -distance / 4}, {"attn_mask": future - distance / 4}),
         "not causal": ({"is_causal": False}, {"attn_mask": None}),

@@ -14,7 +14,14 @@ def _by_hand(q: Tensor, k: Tensor, v: Tensor, future: Tensor, scale: float) -> T
 
 
 def attention(
-    q: Tensor, k: Tensor, v: Tensor, attn_mask: Tensor | None = None, *, is_causal: bool, scale: float, **others: Any
+    q: Tensor,
+    k: Tensor,
+    v: Tensor,
+    attn_mask: Tensor | None = None,
+    *,
+    is_causal: bool = False,
+    scale: float | None = None,
+    **others: Any,
 ) -> Tensor:
     """The arguments are torch's. But `is_causal` lines the last query up with the last key, and adds to a mask."""
     _, _, queries, size = q.shape
@@ -29,7 +36,7 @@ def attention(
 
     future = q.new_full((queries, keys), -math.inf).triu(keys - queries + 1)
     if by_hand:
-        return _by_hand(q, k, v, future, scale)
+        return _by_hand(q, k, v, future, size**-0.5 if scale is None else scale)
     if attn_mask is not None:
         future = torch.where(attn_mask, future, -math.inf) if attn_mask.dtype == torch.bool else future + attn_mask
     return F.scaled_dot_product_attention(q, k, v, future.to(q.dtype), scale=scale, **others)
