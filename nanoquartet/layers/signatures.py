@@ -74,7 +74,8 @@ def take(model: nn.Module, window: Tensor, custom: str | None) -> Signature:
         torch.autocast(device.type, enabled=False),
         torch.compiler.set_stance("force_eager"),
     ):
-        (torch.cuda if device.type == "cuda" else torch.default_generator).manual_seed(0)
+        generator = torch.cuda.default_generators[device.index] if device.type == "cuda" else torch.default_generator
+        generator.manual_seed(0)
         try:
             signature = of_logits(model(window[None, :-1]), window)
         except Exception as error:  # an edit may need BF16, or a GPU. That must not cost a run its checkpoint
