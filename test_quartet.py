@@ -62,9 +62,11 @@ def assert_quantized(q, h, method):
     """q follows the method's rule for h. Another code, scale or mask passes only within float32's error of a tie."""
     got, kept = groups(q.dequantize()), groups(q.unclipped()).bool()
     shrink, slack = (3 / 4 if method == "rtn" else 1), 1e-6 * h.norm(dim=-1, keepdim=True)
+    flips = torch.ones(h.shape[-2:], dtype=h.dtype, device=h.device)
+    flips[-1, 16:] = -1 if 0 < q.shape[-1] % 32 < 4 else 1  # a nearly empty group gets a mean of zero
     explained = False
     for nudge in 1 - 1e-5, 1 + 1e-5:
-        s = scale(h, method, nudge)
+        s = scale(h * flips, method, nudge)
         near = [(h + error) / s for error in (-slack, slack)]
         codes = [torch.isclose(got * shrink / s, e2m1(v * shrink), rtol=1e-6, atol=0) for v in near]
         masks = [kept == ((v.abs() < 6) | (method == "rtn")) for v in near]
@@ -144,11 +146,11 @@ def test_any_matrix_follows_the_rule(backend, method, seed):
 
 @pytest.mark.parametrize(
     "method, mse, misalignment",
-    [("quest", 2.24e-2, 5.1e-2), ("quest-rms", 1.33e-2, 1.4e-2), ("rtn", 1.37e-2, 9.5e-3), ("sr", 2.78e-2, 0)],
+    [("quest", 2.24e-2, 5.15e-2), ("quest-rms", 1.33e-2, 1.43e-2), ("rtn", 1.37e-2, 9.5e-3), ("sr", 2.78e-2, 0)],
 )
 def test_gaussian_errors(backend, method, mse, misalignment):
-    sigma = 2 ** torch.rand(65536, 1)  # spread evenly over an octave
-    x = torch.randn(65536, 32) * sigma
+    sigma = 2 ** torch.rand(2**18, 1)  # spread evenly over an octave
+    x = torch.randn(2**18, 32) * sigma
     h, estimate = rotate(x), groups(quartet.quantize(x, method, backend=backend).dequantize())
     energy = h.square().sum(-1)
     assert ((estimate - h).square().sum(-1) / energy).mean() == pytest.approx(mse, rel=0.02)

@@ -37,10 +37,10 @@ def test_all_three_products_are_near_the_exact_ones_but_quantized(cls, shape):
     torch.nn.init.normal_(layer.weight)
     exact = torch.nn.Linear(inputs, outputs)
     exact.load_state_dict(layer.state_dict(), strict=False)
-    most = 0.6 if cls is LssInt4 else 0.5  # LSS drops an eighth of a dense dy's rows, which alone costs about 0.5
-    for ours, theirs in zip(run(layer, x, dy), run(exact, x, dy)):
-        assert ours.shape == theirs.shape
-        assert 0.05 < error(ours, theirs) < most
+    for theirs, *draws in zip(run(exact, x, dy), *(run(layer, x, dy) for _ in range(16))):
+        assert draws[0].shape == theirs.shape
+        assert error(draws[0], theirs) > 0.05
+        assert error(sum(draws) / 16, theirs) < 0.5  # LSS drops rows of dy by chance, which only a mean evens out
 
 
 @pytest.mark.parametrize("cls", LAYERS)

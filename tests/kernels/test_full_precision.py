@@ -56,7 +56,7 @@ def test_each_way_to_allow_tf32_is_seen(monkeypatch, variables, statement):
         monkeypatch.setenv(name, value)
     lines = [
         "import torch",
-        f"from {full_precision.__name__} import _rounds_float32 as rounds",
+        f"from {full_precision.__name__} import rounds_float32 as rounds",
         statement,
         "assert rounds('cuda')",
     ]
