@@ -1,16 +1,21 @@
 """Token files, mapped into memory."""
 
 import hashlib
+import mmap
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import accumulate
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from nanoquartet.corpus.selection import Splits
 from nanoquartet.errors import UserError
+
+_MOST_OPEN = 100  # files. A map holds its file open, and a corpus can have more shards than a process may open
+_BLOCK = 1 << 16  # tokens
 
 
 class TokenFile(NamedTuple):
@@ -20,42 +25,54 @@ class TokenFile(NamedTuple):
     length: int  # tokens
 
 
-def _map(file: TokenFile) -> np.ndarray:
-    return np.asarray(np.memmap(file.path, file.dtype, "r", file.offset, (file.length,)))
+def _map(file: TokenFile) -> Any:
+    """An array whose `base` is the map."""
+    with open(file.path, "rb") as stream:
+        return np.ndarray(file.length, file.dtype, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ), file.offset)
 
 
 class Tokens:
     """One split: memory-mapped files end to end. `tokens[a:b]` is an int64 array, checked against the vocabulary."""
 
     def __init__(self, name: str, files: Sequence[tuple[Path, str, int, int]], vocab_size: int) -> None:
-        self.name = name
-        self._files = [TokenFile(*file) for file in files]
-        self._vocab_size = vocab_size
-        self._starts = np.cumsum([0] + [file.length for file in self._files])
-        # A map holds its file open, and a corpus can have more shards than a process may open.
-        self._map = lru_cache(100)(_map)
+        self.name, self._vocab_size = name, vocab_size
+        self._files = described = [TokenFile(*file) for file in files]
+        self._starts = [0, *accumulate(file.length for file in described)]
+        self._map = lru_cache(_MOST_OPEN)(lambda index: _map(described[index]))
+        for index, file in enumerate(described[:_MOST_OPEN]):
+            if file.length:
+                self._map(index)  # from now on it may be replaced or deleted
 
     def __len__(self) -> int:
-        return int(self._starts[-1])
+        return self._starts[-1]
 
     def __getitem__(self, span: slice) -> np.ndarray:
         start, stop, step = span.indices(len(self))
-        parts = [np.empty(0, np.int64)]
-        while start < stop:
-            index = self._starts.searchsorted(start, "right") - 1
-            file = self._files[index]
-            at = start - self._starts[index]
-            ids = self._map(file)[at : at + stop - start].astype(np.int64)
-            if not 0 <= ids.min() <= ids.max() < self._vocab_size:
-                worst = ids.argmin() if ids.min() < 0 else ids.argmax()
-                cause = f"token {at + worst:,}: id {ids[worst]} is beyond the vocabulary of {self._vocab_size:,}"
-                remedy = (
-                    "Remove the padding." if ids[worst] < 0 else "Name the tokenizer that wrote it with --tokenizer."
-                )
-                raise UserError(f"{file.path}, {cause}. {remedy}")
-            parts.append(ids)
-            start += len(ids)
-        return np.concatenate(parts)[::step]
+        return self.rows([start], max(0, stop - start))[0, ::step]
+
+    def rows(self, starts: list[int], length: int) -> np.ndarray:
+        """The tokens from each start on, as [starts, length]."""
+        ids = np.empty((len(starts), length), np.int64)
+        for row, start in enumerate(starts):
+            done = 0
+            while done < length:  # once for each file that the row lies in
+                index = bisect_right(self._starts, start + done) - 1
+                at = start + done - self._starts[index]
+                part = self._map(index)[at : at + length - done]
+                ids[row, done : done + len(part)] = part
+                done += len(part)
+                if length >= _BLOCK and hasattr(mmap, "MADV_DONTNEED"):
+                    self._map(index).base.madvise(mmap.MADV_DONTNEED)  # or the pages would stay resident
+        if ids.size and not 0 <= ids.min() <= ids.max() < self._vocab_size:
+            row, column = divmod(int(ids.argmin() if ids.min() < 0 else ids.argmax()), length)
+            self._refuse(starts[row] + column, ids[row, column])
+        return ids
+
+    def _refuse(self, position: int, token: int) -> None:
+        index = bisect_right(self._starts, position) - 1
+        place = f"{self._files[index].path}, token {position - self._starts[index]:,}"
+        remedy = "Remove the padding." if token < 0 else "Name the tokenizer that wrote it with --tokenizer."
+        raise UserError(f"{place}: id {token} is beyond the vocabulary of {self._vocab_size:,}. {remedy}")
 
 
 @dataclass(frozen=True)
@@ -71,19 +88,15 @@ class Corpus:
     special_tokens: bool = False  # whether it was read with them
 
 
-def _fingerprint(train: Tokens, val: Tokens) -> str:
-    """It covers all of a split up to 2**26 tokens, and else 1,024 evenly spaced blocks."""
+def open_corpus(
+    source: str, files: list[list[TokenFile]], spec: str, vocab_size: int, val_bytes: int = 0, **facts: Any
+) -> Corpus:
+    """The fingerprint covers all of a split up to 2**26 tokens, and else 1,024 evenly spaced blocks."""
+    train = Tokens(f"{source}'s training split", files[0], vocab_size)
+    val = Tokens(f"{source}'s validation split", files[1], vocab_size)
     digest = hashlib.sha256(f"{len(train)} {len(val)}".encode())
-    block = 1 << 16
     for tokens in (train, val):
-        for start in range(0, len(tokens), max(block, len(tokens) // 1024)):
-            digest.update(tokens[start : start + block].astype("<u4").tobytes())
-            tokens._map.cache_clear()  # or the pages would stay resident
-    return digest.hexdigest()[:16]
-
-
-def open_corpus(source: str, files: Splits[TokenFile], spec: str, vocab_size: int, val_bytes: int | None) -> Corpus:
-    train = Tokens(f"{source}'s training split", files.train, vocab_size)
-    val = Tokens(f"{source}'s validation split", files.val, vocab_size)
+        for start in range(0, len(tokens), max(_BLOCK, len(tokens) // 1024)):
+            digest.update(tokens[start : start + _BLOCK].astype("<u4").tobytes())
     bytes_per_token = val_bytes / len(val) if val_bytes else None
-    return Corpus(train, val, spec, vocab_size, _fingerprint(train, val), bytes_per_token)
+    return Corpus(train, val, spec, vocab_size, digest.hexdigest()[:16], bytes_per_token, **facts)

@@ -1,6 +1,7 @@
 """A Hugging Face Llama's files: in a folder, or from the Hub."""
 
 import json
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -38,6 +39,12 @@ def _weight_files(folder: Path) -> list[str]:
     raise UserError(f"{folder} has no {' or '.join(_WEIGHTS)}. Download the model's weights too.")
 
 
+def check_named(file: Path) -> None:
+    """A model may be named by a file of its weights, if that is one which will be read."""
+    if file.name not in (read := _weight_files(file.parent)):
+        raise UserError(f"{file.parent} would be read from {read[0]}, not from {file.name}. Rename it, or name that.")
+
+
 def download(name: str) -> Path:
     """The folder of a model on the Hub. Its weights come last, once its config has passed."""
     remedy = "Check the name, the network and `hf auth login`, or download it elsewhere and pass its folder."
@@ -58,7 +65,8 @@ def _read_tensors(folder: Path) -> dict[str, Tensor]:
             if name.endswith(".safetensors"):
                 tensors |= hf.extra("safetensors.torch").load_file(folder / name)
             else:
-                tensors |= torch.load(folder / name, map_location="cpu", weights_only=True, mmap=True)
+                mapped = zipfile.is_zipfile(folder / name)  # torch's older format can only be read whole
+                tensors |= torch.load(folder / name, map_location="cpu", weights_only=True, mmap=mapped)
     return {name: tensor for name, tensor in tensors.items() if not name.endswith("rotary_emb.inv_freq")}
 
 

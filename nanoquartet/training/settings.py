@@ -44,6 +44,7 @@ class Options:
     wandb: bool = flag("also log to Weights & Biases", False)
 
     reader: int = not_a_flag(prepare.READER)  # a run keeps the reader that it began with
+    fingerprint: str | None = not_a_flag(None)  # and the tokens
     val_windows: int = not_a_flag(0)  # the most sequences in a validation
     vocab_size: int | None = not_a_flag(None)  # of a model that exists already. It may be above the tokenizer's
     rope_stretch: list[float] | None = not_a_flag(None)  # likewise
@@ -122,6 +123,7 @@ def reading(config: Mapping[str, Any]) -> dict[str, Any]:
         "encoding": config.get("encoding"),
         "special_tokens": config.get("special_tokens", False),
         "reader": config.get("reader", 1),
+        "fingerprint": config.get("fingerprint"),
     }
 
 

@@ -92,7 +92,7 @@ def test_training_longer_says_that_text_repeats(capsys):
     write_text(Path("book.txt"), seed=1)
     for out, text, repeats in ("b", "text.txt", True), ("c", "book.txt", False):
         start_from("a", out, f"--data {text} --steps 1")
-        assert ("text will repeat that a was trained on" in capsys.readouterr().err) == repeats
+        assert ("text will repeat that" in capsys.readouterr().err) == repeats
 
 
 def test_the_starting_weights_can_be_the_best(capsys):
@@ -109,6 +109,13 @@ def test_a_few_pages_train_at_an_imports_defaults_and_fp_quant_is_mentioned_firs
     assert 100 < checkpoint("a")["config"]["seq_len"] < 512
     first_lines = capsys.readouterr().out.split("before ")[0]
     assert "not --fwd quest-rms" in first_lines and "multiples of 128" in first_lines
+
+
+def test_a_file_of_weights_that_would_not_be_read_is_refused(refusal):
+    save_llama("llama")
+    Path("llama/other.safetensors").touch()
+    assert "not from other.safetensors" in refusal(start_from, "llama/other.safetensors", "a")
+    sample.load("llama/model.safetensors")
 
 
 def test_chats_are_not_flattened_for_an_imported_model(refusal):
