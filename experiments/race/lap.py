@@ -10,13 +10,12 @@ from experiments.bench.step import Trainee
 from nanoquartet import corpus
 from nanoquartet.errors import UserError
 
-SIDES = {"unquantized": "--fwd bf16 --bwd bf16", "quartet": "--head fp4"}
 _TICKS = 10**6  # of the schedule
 _VAL_TOKENS = 2**16
 
 
 class Entry(NamedTuple):
-    side: str
+    lane: str  # its flags for train.py
     size: str  # LAYERSxWIDTH
     lr: float
     seed: int
@@ -37,12 +36,17 @@ class Track(NamedTuple):
     threads: int
 
 
+def shape(size: str) -> tuple[int, int]:
+    layers, width = size.split("x")
+    return int(layers), int(width)
+
+
 def run(entry: Entry, track: Track, validations: int) -> Lap:
     """The clock stops for validation, and starts after the kernels are built."""
     torch.set_num_threads(track.threads)
     data = corpus.load(track.data, None, None)
-    layers, width = map(int, entry.size.split("x"))
-    flags = f"{SIDES[entry.side]} --n-layer {layers} --n-embd {width} --n-head {max(1, width // 64)} --lr {entry.lr}"
+    layers, width = shape(entry.size)
+    flags = f"{entry.lane} --n-layer {layers} --n-embd {width} --n-head {max(1, width // 64)} --lr {entry.lr}"
     trainee = Trainee(f"{flags} --seed {entry.seed} --steps {_TICKS} --device {track.device}".split(), data.vocab_size)
     length, batch = trainee.settings.seq_len, trainee.settings.batch_size
     held_out = corpus.windows(data.val, length, 0, min(_VAL_TOKENS, len(data.val) - 1) // length, 0)

@@ -7,11 +7,9 @@ from typing import TypedDict
 import numpy as np
 
 from experiments.common import comparison, figures, tables
-from experiments.race.lap import SIDES, Lap
+from experiments.race.lap import Lap
 from nanoquartet import cli
 from nanoquartet.errors import UserError
-
-_NAMES = {"unquantized": "No quantization", "quartet": "Quartet, --head fp4"}
 
 
 class Record(TypedDict):
@@ -20,12 +18,16 @@ class Record(TypedDict):
     laps: list[Lap]
 
 
+def lanes(record: Record) -> list[str]:
+    return list(dict.fromkeys(lap["entry"].lane for lap in record["laps"]))
+
+
 def _groups(record: Record) -> dict[tuple[str, float], list[Lap]]:
-    """The runs after the search, by side and seconds."""
+    """The runs after the search, by lane and seconds."""
     groups: dict[tuple[str, float], list[Lap]] = {}
     for lap in sorted(record["laps"], key=lambda lap: (lap["entry"].seconds, lap["entry"].seed)):
         if lap["entry"].seed:
-            groups.setdefault((lap["entry"].side, lap["entry"].seconds), []).append(lap)
+            groups.setdefault((lap["entry"].lane, lap["entry"].seconds), []).append(lap)
     counts = {len(laps) for laps in groups.values()}
     if len(groups) not in (2, 3) or len(counts) != 1 or counts == {1}:
         raise UserError("this race has not ended, or mixes two searches. Run its command again, or use another --out.")
@@ -46,11 +48,11 @@ def time_needed(winner: np.ndarray, loser: np.ndarray, longer: np.ndarray, more_
 
 def _draw(record: Record, path: Path) -> None:
     picture, panels = figures.figure(2, width=4.2)
-    for (side, seconds), laps in _groups(record).items():
+    for (lane, seconds), laps in _groups(record).items():
         curves = np.array([lap["curve"] for lap in laps])  # [seed, point, seconds and loss]
         equal = seconds == record["seconds"]
-        style = {"color": f"C{list(SIDES).index(side)}", "linestyle": "-" if equal else "--"}
-        panels[0].plot(*curves.mean(0).T, label=f"{_NAMES[side]}, {seconds:g} s", **style)
+        style = {"color": f"C{lanes(record).index(lane)}", "linestyle": "-" if equal else "--"}
+        panels[0].plot(*curves.mean(0).T, label=f"{lane}, {seconds:g} s", **style)
         panels[0].fill_between(curves[0, :, 0], curves[..., 1].min(0), curves[..., 1].max(0), alpha=0.2, lw=0, **style)
         panels[1].plot(*curves[:, -1].T, "o", color=style["color"], alpha=0.6)
     panels[0].set(title="The mean of the seeds, and their range", xlabel="seconds", ylabel="validation loss")
@@ -63,20 +65,20 @@ def _draw(record: Record, path: Path) -> None:
 def report(record: Record, figure: Path, ended: bool = True) -> None:
     """A record does not say how many seeds were asked for. Only the loser's longer runs show that it has `ended`."""
     groups = _groups(record)
-    if not ended and len(groups) == len(SIDES):
+    if not ended and len(groups) == 2:
         cli.show("This race is unfinished, unless its text is too short for the loser's longer runs.")
         cli.show("Run its command again to go on. These are its results so far.\n")
     rows = []
-    for (side, seconds), laps in groups.items():
+    for (lane, seconds), laps in groups.items():
         entry, tokens = laps[0]["entry"], tables.short(statistics.fmean(lap["tokens"] for lap in laps))
-        rows.append([_NAMES[side], f"{seconds:g}", entry.size, entry.lr, tokens, tables.spread(list(_losses(laps)))])
-    tables.print_table(["", "Seconds", "Size", "Learning rate", "Tokens", "Validation loss ± s.d."], rows)
+        rows.append([lane, f"{seconds:g}", entry.size, entry.lr, tokens, tables.spread(list(_losses(laps)))])
+    tables.print_table(["Flags", "Seconds", "Size", "Learning rate", "Tokens", "Validation loss ± s.d."], rows)
 
-    at_equal_time = {side: _losses(groups[side, record["seconds"]]) for side in SIDES}
-    winner, loser = sorted(SIDES, key=lambda side: at_equal_time[side].mean())
+    at_equal_time = {lane: _losses(groups[lane, record["seconds"]]) for lane in lanes(record)}
+    winner, loser = sorted(lanes(record), key=lambda lane: at_equal_time[lane].mean())
     won, lost = at_equal_time[winner], at_equal_time[loser]
     lead, margin = (lost - won).mean(), comparison.margin(list(lost - won))
-    cli.show(f"\n{_NAMES[winner]} leads by {lead:.3f} ({lead - margin:.3f} to {lead + margin:.3f}). Intervals are 95%.")
+    cli.show(f"\n{winner} leads by {lead:.3f} ({lead - margin:.3f} to {lead + margin:.3f}). Intervals are 95%.")
     longer = max(seconds for _, seconds in groups)
     if longer > record["seconds"]:
         needed = time_needed(won, lost, _losses(groups[loser, longer]), longer / record["seconds"])

@@ -41,11 +41,14 @@ def test_both_sides_get_the_same_search_fresh_seeds_and_a_schedule_that_ends_on_
     assert max(rates[:8]) == pytest.approx(3e-3, rel=0.01) and rates[7] < 0.15 * 3e-3
     laps = race.read(Path("runs/race/race.json"))["laps"]
     assert all(each["curve"][-1][0] == each["entry"].seconds == each["tokens"] / 1024 for each in laps)
-    for side in lap.SIDES:
-        own = [each for each in laps if each["entry"].side == side and each["entry"].seconds == 8]
-        assert [(each["entry"].lr, each["entry"].seed) for each in own[:3]] == [(3e-3, 0), (1.5e-3, 0), (6e-3, 0)]
-        best = min(own[:3], key=lambda each: each["curve"][-1][1])["entry"]
-        assert [each["entry"] for each in own[3:]] == [best._replace(seed=1), best._replace(seed=2)]
+    for lane in race.LANES:
+        own = [each for each in laps if each["entry"].lane == lane and each["entry"].seconds == 8]
+        assert [each["entry"][1:4] for each in own[:2]] == [("1x64", 3e-3, 0), ("1x32", 3e-3, 0)]
+        size = min(own[:2], key=lambda each: each["curve"][-1][1])["entry"].size
+        assert [each["entry"][1:4] for each in own[2:4]] == [(size, 1.5e-3, 0), (size, 6e-3, 0)]
+        best = min(own[:4], key=lambda each: each["curve"][-1][1])["entry"]
+        assert [each["entry"] for each in own[4:]] == [best._replace(seed=1), best._replace(seed=2)]
+        assert f"| {lane} " in printed
     rates.clear()
     race.main(FLAGS)
     assert not rates
@@ -56,13 +59,39 @@ def test_a_text_too_short_for_more_time_still_gives_the_lead(rates, capsys):
     race.main(FLAGS)
     printed = capsys.readouterr().out
     assert "leads by" in printed and "has not run with more time" in printed
-    assert len(rates) == 8 * 2 * (3 + 2)
+    assert len(rates) == 8 * 2 * (4 + 2)
+
+
+@pytest.mark.parametrize(
+    "best_widths, tried", [((128, 256), {64, 128, 256}), ((256, 256), {128, 256}), ((256, 64), {32, 64, 128, 256})]
+)
+def test_the_search_reaches_one_size_below_each_choice(best_widths, tried, rates, monkeypatch):
+    def run(entry, track, validations):
+        loss = 3 + abs(lap.shape(entry.size)[1] - best_widths[race.LANES.index(entry.lane)])
+        return lap.Lap(entry=entry, tokens=10**9, curve=[(entry.seconds, loss)])
+
+    monkeypatch.setattr(lap, "run", run)
+    write_text(Path("text.txt"), words=2600)
+    laps = race.race(race.parse([*FLAGS, "--sizes", "2x256", "2x128"]))["laps"]
+    assert {lap.shape(each["entry"].size)[1] for each in laps} == tried
+    assert tuple(lap.shape(each["entry"].size)[1] for each in laps if each["entry"].seed == 1) == best_widths
+
+
+def test_a_race_of_an_earlier_release_goes_on_in_its_own_lanes(rates):
+    write_text(Path("text.txt"), words=2600)
+    record = race.race(race.parse(FLAGS))
+    begun = [
+        each | {"entry": [name, *each["entry"][1:]]} for name, each in zip(["unquantized", "quartet"], record["laps"])
+    ]
+    machine = record["machine"].rpartition(",")[0]
+    Path("runs/race/race.json").write_text(json.dumps(record | {"machine": machine, "laps": begun}))
+    assert verdict.lanes(race.race(race.parse(FLAGS))) == ["--fwd bf16 --bwd bf16", "--head fp4"]
 
 
 def test_a_record_in_which_both_sides_had_more_time_is_refused():
     record = race.read(ROOT / "experiments/race.json")
     longer = [each for each in record["laps"] if each["entry"].seconds > record["seconds"]]
-    record["laps"] += [each | {"entry": each["entry"]._replace(side="unquantized")} for each in longer]
+    record["laps"] += [each | {"entry": each["entry"]._replace(lane=race.LANES[0])} for each in longer]
     with pytest.raises(UserError, match="mixes two searches"):
         verdict.report(record, Path("race.png"))
 
