@@ -25,12 +25,12 @@ from nanoquartet.errors import bad_flags
 from nanoquartet.layers.choosing import unquantize
 from nanoquartet.layers.loss import cross_entropy
 from nanoquartet.records import quantized_steps
-from nanoquartet.training import compiling, flags, folder, init_from, length, memory, optimizers, plus, report, stopping
+from nanoquartet.training import compiling, flags, folder, memory, optimizers, plus, report, resolve, stopping
 from nanoquartet.training.batches import Batch, Batches
 from nanoquartet.training.flags import flag
 from nanoquartet.training.ranks import Ranks, exchange_gradients, seed_torch
 from nanoquartet.training.run import Run
-from nanoquartet.training.settings import Options, build, reading, resumed, tokenizer_for
+from nanoquartet.training.settings import Options, reading, tokenizer_for
 
 __all__ = ["main"]
 
@@ -73,10 +73,6 @@ class Settings(Options):
     seed: int = flag("of the weights, the data's order and the backward signs", 0)
 
     @property
-    def step_tokens(self) -> int:
-        return self.batch_size * self.seq_len
-
-    @property
     def warmup_steps(self) -> int:
         steps = self.warmup if self.warmup >= 1 else self.warmup * self.steps
         return math.ceil(round(steps, 6))  # 0.1 * 30 is a hair above 3
@@ -102,29 +98,29 @@ def preset_defaults(preset: str) -> flags.Flags:
         defaults["lr"] = PEAK_LR[preset]
     if preset == "tiny":
         return dict(defaults, batch_size=8, steps=2200, val_windows=64 * 8, save_seconds=30)
-    return dict(defaults, batch_size=512, steps=0, val_windows=64 * 512, save_seconds=600)  # 0: by tokens per weight
+    return dict(defaults, batch_size=512, val_windows=64 * 512, save_seconds=600)
 
 
 def read_settings(argv: list[str] | None) -> Settings:
     given = flags.parse(Settings, argv, __doc__)
     if given.get("resume"):
-        defaults = resumed(Settings, given)
+        defaults = resolve.of_the_run(Settings, given)
     elif given.get("init_from"):
-        defaults = init_from.defaults(Settings, given)
+        defaults = resolve.of_the_model(Settings, given)
     else:
         defaults = preset_defaults(given.get("preset", Settings.preset)) | flags.defaults(Settings)
-    settings = build(Settings, defaults, given, Config)
+    values = resolve.with_flags(Settings, defaults, given, Config)
 
     with bad_flags():
-        config = Config.of(asdict(settings))
-        linear_layer(settings.fwd, settings.bwd, settings.backend, settings.linear)
-    if settings.keep_bf16:
+        config = Config.of(values)
+        linear_layer(values["fwd"], values["bwd"], values["backend"], values["linear"])
+    if config.keep_bf16:
         with torch.device("meta"):  # this draws no weights, and refuses a word that names no layer
             Llama(config, nn.Linear)
-    if settings.tokens_per_param or not settings.steps:
-        tokens = (settings.tokens_per_param or 100) * config.block_weights
-        return replace(settings, steps=math.ceil(tokens / settings.step_tokens))
-    return settings
+    if values["tokens_per_param"] or "steps" not in values:
+        tokens = (values["tokens_per_param"] or 100) * config.block_weights
+        values["steps"] = math.ceil(tokens / (values["batch_size"] * config.seq_len))
+    return Settings(**values)
 
 
 # ---- The model
@@ -270,7 +266,7 @@ def main(argv: list[str] | None = None) -> None:
     memory.check_early(Config.of(asdict(settings)), settings, ranks)
     layers = describe_layers(settings, ranks)  # this builds the kernels
     data = load_corpus(settings)  # before the ranks meet, so that none times out while another tokenizes
-    settings = length.fitted(settings, data)
+    settings = resolve.with_data(settings, data)  # as --epochs needs
     with ranks.connected():
         run = train(settings, data, ranks, layers)
 
