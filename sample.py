@@ -29,7 +29,10 @@ def load(ckpt_dir: str | Path, device: torch.device | str = "cpu", backend: str 
         model = Llama(replace(shape, seq_len=origin.context), linear, backend=backend)
     except (ImportError, ValueError) as error:
         raise UserError(f"{origin.path} was trained with a layer that is no longer here: {error}") from error
-    stored.load_weights(origin, model)
+    if origin.saved:
+        stored.load_weights(origin.path, model, origin.saved["model"])
+    else:
+        stored.copy_weights(origin, model)
     model.to(device).eval()
     stored.mention_edits(origin, model, run["linear"])
     stored.mention_best(origin)

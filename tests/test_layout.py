@@ -87,6 +87,13 @@ def test_the_layer_loads_nothing_of_the_trainer():
     assert "kernels" in parts and parts.isdisjoint({"training", "corpus", "hf", "cli"}) and "tiktoken" not in loaded
 
 
+def test_sampling_and_exporting_load_nothing_of_a_run_in_progress():
+    script = "import sys, sample, export; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True, capture_output=True, text=True).stdout
+    parts = {name.split(".")[2] for name in loaded.split() if name.startswith("nanoquartet.training.")}
+    assert parts == {"stored", "folder", "shards"}
+
+
 def test_importing_builds_nothing_and_leaves_other_packages_of_our_names_alone(tmp_path):
     for name in ("kernels", "model", "data", "build", "sample"):
         (tmp_path / f"{name}.py").write_text("THEIRS = True")

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from nanoquartet.training.ranks import Ranks, bare
+from nanoquartet.training.ranks import Ranks
+from nanoquartet.training.shards import bare
 
 
 def uses_graphs(ranks: Ranks) -> bool:

@@ -4,16 +4,18 @@ import itertools
 import json
 import math
 import os
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
 import filelock
+import torch
 
 from nanoquartet.corpus import marks
-from nanoquartet.errors import UsageError, UserError, explain
-from nanoquartet.records import RunConfig
+from nanoquartet.errors import UsageError, UserError, explain, is_out_of_memory
+from nanoquartet.records import Checkpoint, RunConfig
 
 FORMAT = 1
 _FULL = "The last checkpoint is kept: free some disk space and --resume."
@@ -105,6 +107,29 @@ def _tokenizer_copy(out: Path, config: RunConfig) -> Path:
 def tokenizer_spec(out: Path, config: RunConfig) -> str:
     copy = _tokenizer_copy(out, config)
     return str(copy.absolute()) if copy.is_file() else config["tokenizer"]
+
+
+def read_checkpoint(path: Path) -> Checkpoint:
+    """It has whole tensors by parameter name, however the model was spread over ranks."""
+    if not path.is_file():
+        raise UserError(f"there is no checkpoint at {path}. Name the folder of a run that has saved one.")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if record := archive.testzip():  # torch.load does not verify the checksums that torch.save writes
+                raise ValueError(f"wrong checksum in {record}")
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True, mmap=True)
+        version = int(checkpoint["version"])
+    except Exception as error:  # zip, pickle and torch each have their own kinds
+        if is_out_of_memory(error):
+            raise
+        raise UserError(f"{path} is damaged, or is not from train.py. Restore a copy, or train again.") from error
+    check_version(path, version)
+    return checkpoint
+
+
+def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+    with replacing(path) as file:
+        torch.save({"version": FORMAT, **checkpoint}, file)
 
 
 @contextmanager

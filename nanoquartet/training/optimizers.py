@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 
 from nanoquartet.errors import UserError, explain
 from nanoquartet.records import Checkpoint
-from nanoquartet.training.ranks import bare, gathered, placed_like
+from nanoquartet.training.shards import bare, gathered, placed_like
 
 _ELEMENTWISE = (optim.AdamW, optim.Adam, optim.SGD, optim.RMSprop, optim.Adagrad, optim.NAdam, optim.RAdam)
 _SIMPLE = (bool, int, float, str, type(None))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from nanoquartet.training.ranks import local
+from nanoquartet.training.shards import local
 
 PULL_SHARE, MEAN_SHARE = 0.2, 0.1  # of the run, at its end
 STRENGTH = 10  # CAGE's λ at the last step

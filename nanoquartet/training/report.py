@@ -1,17 +1,15 @@
-"""What a run tells its user, besides its log: the lines at its start and end, a progress bar, and wandb."""
+"""What a run tells its user, besides its log: the lines at its start and end, and wandb."""
 
 import math
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
-from nanoquartet.cli import progress, show
+from nanoquartet.cli import show
 from nanoquartet.corpus import sources
 from nanoquartet.errors import UserError
 from nanoquartet.hf import fp_quant
 from nanoquartet.records import RunConfig, quantized_steps
-from nanoquartet.training import checkpoint, folder
+from nanoquartet.training import folder
 from nanoquartet.training.batches import Batches
 from nanoquartet.training.stored import as_last_trained
 
@@ -32,9 +30,8 @@ def start(out: Path, config: RunConfig, step: int, layers: str, batches: Batches
     for note in batches.corpus.notes:
         show(note)
     passes = config["steps"] * batches.batch_size / batches.training_windows
-    length = (
-        f"{step_tokens:,} tokens a step, {passes:.2f} passes over the data{', so text will repeat' * (passes > 1.005)}"
-    )
+    repeats = ", so text will repeat" if passes > 1.005 else ""
+    length = f"{step_tokens:,} tokens a step, {passes:.2f} passes over the data{repeats}"
     show(f"run     {out}: at step {step:,} of {config['steps']:,}, with {length}")
     if config["init_from"]:
         show(f"rate    {config['lr']:.3g} at its peak")
@@ -52,15 +49,11 @@ def result(out: Path) -> Path:
     if before := config.get("val_loss_before"):
         line += f"; it was {before:.4f} nats before"
     show(line)
-    if not (path := out / "best.pt").exists() or (best := checkpoint.read(path))["val_loss"] >= loss:
+    if not (path := out / "best.pt").exists() or (best := folder.read_checkpoint(path))["val_loss"] >= loss:
         return out / "ckpt.pt"
     cause = f"that is above the best, {best['val_loss']:.4f} at step {best['step']:,}"
     show(f"note    {cause}. Sample or export those weights with --ckpt {path}")
     return path
-
-
-def progress_bar(done: int, total: int, visible: bool) -> tqdm:
-    return progress(initial=done, total=total, unit="tok", unit_scale=True, disable=not visible)
 
 
 def open_wandb(out: Path, config: RunConfig) -> Any:

@@ -15,10 +15,10 @@ from nanoquartet.corpus import sources
 from nanoquartet.errors import Diverged, UserError
 from nanoquartet.layers import signatures
 from nanoquartet.records import RunConfig, quantized_steps
-from nanoquartet.training import checkpoint, folder, optimizers, report, stopping, stored
+from nanoquartet.training import folder, optimizers, report, stopping, stored
 from nanoquartet.training import settings as flags
 from nanoquartet.training.batches import Batches
-from nanoquartet.training.ranks import bare, gathered, whole
+from nanoquartet.training.shards import bare, gathered, whole
 
 
 def _config(settings: flags.Options, batches: Batches, model: nn.Module) -> RunConfig:
@@ -88,18 +88,18 @@ class Run:
         self.config.update({"id": saved["id"], "val_loss_before": saved.get("val_loss_before")})
         if not path.exists():
             return
-        state = checkpoint.read(path)
+        state = folder.read_checkpoint(path)
         for name, default in flags.recipe_defaults(type(self.settings)).items():
             if state["config"].get(name, default) != self.config.get(name):
                 raise UserError(f"{self.out}: config.json differs from ckpt.pt's copy of it. Undo the change.")
-        checkpoint.load_weights(path, self.model, state["model"])
+        stored.load_weights(path, self.model, state["model"])
         self._optimizer.restore(state, path)
         if files := stored.edited_files(state, self.model, saved["linear"], backward=True):
             cause = f"{self.out} was trained with other code than is now in {files}"
             raise UserError(f"{cause}. Undo the edit, or start a new run from its weights with --init-from.")
         self.step = state["step"]
         with suppress(UserError):  # if it is missing or damaged, the next validation writes it
-            self._best = checkpoint.read(self.out / "best.pt")["val_loss"]
+            self._best = folder.read_checkpoint(self.out / "best.pt")["val_loss"]
 
     def _open_folder(self, cleanup: ExitStack) -> None:
         cleanup.enter_context(folder.claimed(self.out))
@@ -125,7 +125,8 @@ class Run:
                 self._open_folder(cleanup)
                 report.start(self.out, self.config, self.step, self.layers, self.batches, bare(self.model))
             done, total = self.step * self._step_tokens, self.config["steps"] * self._step_tokens
-            self._bar = cleanup.enter_context(report.progress_bar(done, total, visible=self.ranks.rank == 0))
+            bar = cli.progress(initial=done, total=total, unit="tok", unit_scale=True, disable=self.ranks.rank > 0)
+            self._bar = cleanup.enter_context(bar)
             cleanup.enter_context(stopping.signals_deferred(self._note_signal))
             self._cleanup = cleanup.pop_all()
         self._saved_at = time.monotonic()
@@ -190,7 +191,7 @@ class Run:
         if self._log:
             os.fsync(self._log.fileno())  # the log may run ahead of the checkpoint, never behind it
             facts = {"step": self.step, "config": self.config, "computes": computes, "edits": self._edits}
-            checkpoint.write(self.out / name, facts | {"model": weights} | more)
+            folder.write_checkpoint(self.out / name, facts | {"model": weights} | more)
 
     def save_if_best(self, val_loss: float) -> None:
         """As best.pt, which a finished run has only if its last weights are worse."""

@@ -2,7 +2,6 @@
 
 import os
 import sys
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
@@ -15,8 +14,8 @@ from nanoquartet.errors import UserError
 from nanoquartet.hf import gguf, llama, plain, reading
 from nanoquartet.layers import signatures
 from nanoquartet.records import Checkpoint, RunConfig, quantized_steps
-from nanoquartet.training import checkpoint, folder
-from nanoquartet.training.ranks import bare, placed_like, whole
+from nanoquartet.training import folder
+from nanoquartet.training.shards import bare, placed_like, whole
 
 _WORDS = "Four bits hold sixteen values, and a group of thirty-two shares one scale. " * 5
 
@@ -70,7 +69,7 @@ def read(name: str | Path, tokenizer: str | None = None) -> Stored:
     name = str(name)
     path = _locate(name)
     if not path.is_dir():
-        saved = checkpoint.read(path)
+        saved = folder.read_checkpoint(path)
         return Stored(name, path, as_last_trained(saved), folder.tokenizer_spec(path.parent, saved["config"]), saved)
     sizes, source = reading.read_config(path, name)
     notes = source.get("nanoquartet", {})
@@ -93,12 +92,8 @@ def note(line: str) -> None:
 
 def mention_best(stored: Stored) -> None:
     best = stored.path.with_name("best.pt")
-    if (
-        stored.saved
-        and stored.saved["step"] == stored.config["steps"]
-        and best.exists()
-        and "val_loss" not in stored.saved
-    ):
+    is_last = stored.saved and stored.saved["step"] == stored.config["steps"] and "val_loss" not in stored.saved
+    if is_last and best.exists():
         note(f"these are the run's last weights. Those with its best validation loss are {best}")
 
 
@@ -144,16 +139,13 @@ def mention_edits(stored: Stored, model: nn.Module, custom: str | None) -> None:
         note(f"{stored.name} was trained with other code than is now in {files}, so its results will differ")
 
 
-def _weights(stored: Stored, shape: Any) -> Iterator[tuple[str, Tensor]]:
-    return iter(stored.saved["model"].items()) if stored.saved else reading.read_weights(stored.path, shape)
-
-
 @torch.no_grad()
 def copy_weights(stored: Stored, model: nn.Module) -> None:
     """As far as they have a place in the model: it may have another --linear layer, or have been edited."""
     own, shape = bare(model).state_dict(), bare(model).config
     fresh, unused = set(own) - {"head.weight"} if shape.tied else set(own), []
-    for key, weight in _weights(stored, shape):
+    weights = stored.saved["model"].items() if stored.saved else reading.read_weights(stored.path, shape)
+    for key, weight in weights:
         if key == "head.weight" and key in own:  # ours is padded
             weight = nn.functional.pad(weight, (0, 0, 0, len(own[key]) - len(weight)))
         if key in own and weight.shape == own[key].shape:
@@ -170,9 +162,11 @@ def copy_weights(stored: Stored, model: nn.Module) -> None:
         note(f"{len(unused)} tensors of {stored.name} have no place in the model, such as {unused[0]}")
 
 
-def load_weights(stored: Stored, model: nn.Module) -> None:
-    """A run's must fit exactly."""
-    if stored.saved:
-        checkpoint.load_weights(stored.path, model, stored.saved["model"])
-    else:
-        copy_weights(stored, model)
+def load_weights(path: Path, model: nn.Module, weights: dict[str, Tensor]) -> None:
+    """A run's, which must fit exactly."""
+    own = bare(model).state_dict()
+    shapes, saved = ({name: tensor.shape for name, tensor in each.items()} for each in (own, weights))
+    if odd := [name for name in shapes | saved if shapes.get(name) != saved.get(name)]:
+        cause = f"{path} and model.py differ in {odd[0]}, so the model has been edited"
+        raise UserError(f"{cause}. Undo the edit, or take the weights that still fit with --init-from.")
+    bare(model).load_state_dict({name: placed_like(tensor, weights[name]) for name, tensor in own.items()})
