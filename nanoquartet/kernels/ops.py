@@ -31,12 +31,12 @@ def _is_watched(x: Tensor) -> Any:
     return torch.compiler.is_dynamo_compiling() or torch._C._len_torch_dispatch_stack() or type(x) not in _ORDINARY
 
 
-def _op(fake: Callable[..., Any], *tags: torch.Tag) -> Callable[[Any], Any]:
+def _op(schema: str, fake: Callable[..., Any], *tags: torch.Tag) -> Callable[[Any], Any]:
     """Make a function one opaque op to torch.compile and other tracers, which learn its outputs from `fake`."""
 
     def register(function: Any) -> Any:
         name = function.__name__.lstrip("_")
-        torch.library.define(f"nanoquartet::{name}", torch.library.infer_schema(function, mutates_args=()), tags=tags)
+        torch.library.define(f"nanoquartet::{name}", schema, tags=tags)
         torch.library.impl(f"nanoquartet::{name}", "default", function)
         torch.library.register_fake(f"nanoquartet::{name}", fake)
         op = getattr(torch.ops.nanoquartet, name).default
@@ -73,49 +73,28 @@ def _fake_quantize(
     return [tensor for shape in shapes for tensor in _allocate(x, *shape, method, target) if tensor is not None]
 
 
-@_op(_fake_quantize)
-def _quantize(
-    x: Tensor,
-    rows: int,
-    cols: int,
-    gain: float,
-    method: str,
-    target: str,
-    signs: Tensor | None,
-    seed: Tensor | None,
-    sides: list[bool],
-) -> list[Tensor]:
-    plain, transposed = _launch_quantize(x, rows, cols, gain, method, target, signs, seed, sides)
+@_op(
+    "(Tensor x, SymInt rows, SymInt cols, float gain, str method, str target, Tensor? signs, Tensor? seed, "
+    "bool[] sides) -> Tensor[]",
+    _fake_quantize,
+)
+def _quantize(*arguments: Any) -> list[Tensor]:
+    plain, transposed = _launch_quantize(*arguments)
     return [tensor for tensor in plain + transposed if tensor is not None]
-
-
-def _trace_quantize(
-    x: Tensor, rows: int, cols: int, gain: float, method: str, target: str, signs: Any, seed: Any, sides: list[bool]
-) -> list[_Tensors]:
-    """The same results through the op, whose list has no place for a None."""
-    tensors = iter(_quantize(x, rows, cols, gain, method, target, signs, seed, sides))
-    present = True, method in MASKED, nvrtc.emulated(target)
-    return [tuple(next(tensors) if side and has else None for has in present) for side in sides]
 
 
 def _fake_gemm(a: Tensor, b: Tensor, m: int, n: int, k: int, dtype: torch.dtype, *_: Any) -> Tensor:
     return a.new_empty((m, n), dtype=dtype)
 
 
-@_op(_fake_gemm)
-def _gemm(
-    a: Tensor,
-    b: Tensor,
-    m: int,
-    n: int,
-    k: int,
-    dtype: torch.dtype,
-    gain: float,
-    unrotate: bool,
-    mask: Tensor | None,
-    target: str,
-) -> Tensor:
-    return _kernels(target, a).gemm(a, b, m, n, k, dtype, gain, unrotate, mask)
+@_op(
+    "(Tensor a, Tensor b, SymInt m, SymInt n, SymInt k, ScalarType dtype, float gain, bool unrotate, Tensor? mask, "
+    "str target) -> Tensor",
+    _fake_gemm,
+)
+def _gemm(a: Tensor, *arguments: Any) -> Tensor:
+    *others, target = arguments
+    return _kernels(target, a).gemm(a, *others)
 
 
 # ---- What quartet.py calls
@@ -130,7 +109,7 @@ def refuse_torch_func() -> None:
         )
 
 
-@_op(lambda dy: dy.new_empty(32, dtype=torch.float32), torch.Tag.nondeterministic_seeded)
+@_op("(Tensor dy) -> Tensor", lambda dy: dy.new_empty(32, dtype=torch.float32), torch.Tag.nondeterministic_seeded)
 def draw_signs(dy: Tensor) -> Tensor:
     """An op of its own, so that compiled code draws what eager code does, from torch's generator."""
     bits = dy.new_empty(32, dtype=torch.float32).random_(2)
@@ -147,8 +126,12 @@ def _pack(x: Tensor | Packed, method: str, target: str, signs: Tensor | None, si
         if source.dtype not in (torch.float32, torch.bfloat16):
             source = source.float()
     seed = torch.randint(2**31 - 1, (1,), dtype=torch.int32, device=source.device) if method == "sr" else None
-    run = _trace_quantize if _is_watched(source) else _launch_quantize
-    return run(source, rows, padded(cols), gain, method, target, signs, seed, sides)
+    arguments = source, rows, padded(cols), gain, method, target, signs, seed, sides
+    if not _is_watched(source):
+        return _launch_quantize(*arguments)
+    tensors = iter(_quantize(*arguments))  # the op's list has no place for a None
+    present = True, method in MASKED, nvrtc.emulated(target)
+    return [tuple(next(tensors) if side and has else None for has in present) for side in sides]
 
 
 def _needs_flips(method: str, width: int) -> bool:
