@@ -103,16 +103,6 @@ def _contenders(setup: Setup, width: int, tokens: int, names: set[str]) -> dict[
     return {name: _phases(name, contender, operands) for name, contender in table.items() if name in names}
 
 
-def _print_verdict(rows: Rows, widths: list[int], peer: str) -> None:
-    wins = {width: timing.ratio(times, peer).median > 1 for width, times in zip(widths, rows.values()) if peer in times}
-    if not wins:
-        return
-    last_loss = max((width for width, won in wins.items() if not won), default=0)
-    after = [width for width in wins if width > last_loss]
-    verdict = f"wins from width {after[0]} on" if after else f"has not won by width {max(wins)}"
-    print(f"Against {peer}, FP4 {verdict}, of the widths {', '.join(map(str, wins))}.")
-
-
 def by_width(setup: Setup) -> Rows:
     def contenders(width: int, dropped: Collection[str]) -> dict[str, Phases]:
         names = {"quartet", "bf16"}
@@ -124,8 +114,6 @@ def by_width(setup: Setup) -> Rows:
 
     rows = timing.over_widths(setup, contenders)
     timing.report(f"A block's four linear layers at {setup.tokens} tokens, quantization included", rows, PASSES)
-    for peer in "bf16", "fp32", "fp32-onednn":
-        _print_verdict(rows, setup.widths, peer)
     return rows
 
 

@@ -31,11 +31,8 @@ def _plain_name(setup: Setup) -> str:
 
 
 def _model(setup: Setup, methods: dict[str, str]) -> Llama:
-    return (
-        Llama(PRESETS[setup.preset], linear_layer(methods["fwd"], methods["bwd"], setup.backend))
-        .to(setup.device)
-        .eval()
-    )
+    linear = linear_layer(methods["fwd"], methods["bwd"], setup.backend)
+    return Llama(PRESETS[setup.preset], linear).to(setup.device).eval()
 
 
 @contextmanager
