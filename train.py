@@ -34,7 +34,7 @@ from nanoquartet.training.settings import Options, reading, tokenizer_for
 
 __all__ = ["main"]
 
-# ---- Flags. Each field is one, and is kept in the run's config.json. Options adds --data, --device, --out and the like
+# ---- Flags. Each flag(...) is one, kept in the run's config.json. Options adds --data, --device, --out and the like
 
 
 @dataclass(frozen=True, kw_only=True)

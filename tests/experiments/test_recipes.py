@@ -45,7 +45,7 @@ def ms_eden_turned_back(x):
 def test_gaussian_errors_are_the_published_ones(quantizer, published):
     x = torch.randn(1024, 1024)
     measured = (quantizer(x) - x).square().mean().item()
-    print(f"{measured:.3e}")  # for docs/baselines.md
+    print(f"{measured:.3e}")  # docs/baselines.md points here
     assert measured == pytest.approx(published, rel=0.015)
 
 
