@@ -2,7 +2,6 @@
 
 import math
 import os
-from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor
@@ -34,16 +33,6 @@ _DEFAULTS = {  # transformers' own, for a config that leaves them out
 _MISTRAL_DEFAULTS = {"num_key_value_heads": 8, "max_position_embeddings": 131_072, "sliding_window": 4096}
 _FIRST_CONTEXT = "original_max_position_embeddings"  # Llama 3's. It defaults to max_position_embeddings
 _FIXED = {"hidden_act": "silu", "attention_bias": False, "mlp_bias": False}
-
-_OUTSIDE_BLOCKS = {"embed": "model.embed_tokens", "norm": "model.norm", "head": "lm_head"}
-_IN_A_BLOCK = {  # we stack several of their matrices into one
-    "attn_norm": ["input_layernorm"],
-    "attn.qkv": ["self_attn.q_proj", "self_attn.k_proj", "self_attn.v_proj"],
-    "attn.out": ["self_attn.o_proj"],
-    "mlp_norm": ["post_attention_layernorm"],
-    "mlp.gate_up": ["mlp.gate_proj", "mlp.up_proj"],
-    "mlp.down": ["mlp.down_proj"],
-}
 
 # ---- Sizes
 
@@ -148,50 +137,46 @@ def notes(run: RunConfig) -> dict[str, Any]:
 # ---- Weights
 
 
-def their_layers(ours: str) -> list[str]:
-    """The modules whose weights, stacked, are that of our module."""
-    if ours in _OUTSIDE_BLOCKS:
-        return [_OUTSIDE_BLOCKS[ours]]
-    _, index, layer = ours.split(".", 2)
-    return [f"model.layers.{index}.{name}" for name in _IN_A_BLOCK[layer]]
-
-
-def our_layers(shape: Any) -> Iterator[str]:
-    """Each module with a weight of its own."""
-    yield from ("embed", "norm") if shape.tied else ("embed", "norm", "head")
+def layers(shape: Any) -> dict[str, dict[str, int]]:
+    """Each of our modules with a weight of its own, and those of theirs that it stacks, with their numbers of rows."""
+    width, hidden, kv_width = shape.n_embd, shape.n_hidden, shape.kv_heads * shape.head_dim
+    in_a_block = {
+        "attn_norm": {"input_layernorm": width},
+        "attn.qkv": {"self_attn.q_proj": width, "self_attn.k_proj": kv_width, "self_attn.v_proj": kv_width},
+        "attn.out": {"self_attn.o_proj": width},
+        "mlp_norm": {"post_attention_layernorm": width},
+        "mlp.gate_up": {"mlp.gate_proj": hidden, "mlp.up_proj": hidden},
+        "mlp.down": {"mlp.down_proj": width},
+    }
+    found = {"embed": {"model.embed_tokens": shape.vocab_size}, "norm": {"model.norm": width}}
+    if not shape.tied:
+        found["head"] = {"lm_head": shape.vocab_size}
     for index in range(shape.n_layer):
-        yield from (f"blocks.{index}.{layer}" for layer in _IN_A_BLOCK)
-
-
-def their_rows(ours: str, shape: Any) -> list[int]:
-    """How many rows each of their_layers has."""
-    kv_rows = shape.kv_heads * shape.head_dim
-    kind = ours.rpartition(".")[2]
-    rows = {"qkv": [shape.n_embd, kv_rows, kv_rows], "gate_up": [shape.n_hidden] * 2}
-    rows["embed"] = rows["head"] = [shape.vocab_size]
-    return rows.get(kind, [shape.n_embd])
+        for ours, parts in in_a_block.items():
+            found[f"blocks.{index}.{ours}"] = {f"model.layers.{index}.{name}": rows for name, rows in parts.items()}
+    return found
 
 
 def unquantized(shape: Any) -> list[str]:
     """The linear layers that stay in full precision."""
-    kept = [name for name in our_layers(shape) if is_kept(name, shape) and "norm" not in name]
-    return [theirs for ours in ["head", *kept] for theirs in their_layers(ours)]
+    kept = [parts for ours, parts in layers(shape).items() if is_kept(ours, shape) and "norm" not in ours]
+    return ["lm_head", *(name for parts in kept for name in parts)]
 
 
 def split_weights(weights: dict[str, Tensor], shape: Any) -> dict[str, Tensor]:
     """Their state dict, from ours. The head loses its padding."""
-    known = {f"{ours}.weight" for ours in ["head", *our_layers(shape)]}
+    known = {f"{ours}.weight" for ours in ["head", *layers(shape)]}
     if others := weights.keys() - known:
         remedy = "Without your layer or your edit to model.py, train on with --init-from RUN --fwd quest."
         raise UserError(f"this run has {min(others)}, which a Llama has no place for. {remedy}")
     if missing := known - weights.keys():
         raise UserError(f"this run has no {min(missing)}, which a Llama needs: model.py was edited. Use sample.py.")
     theirs: dict[str, Tensor] = {}
-    for ours in our_layers(shape):
-        rows = their_rows(ours, shape)
+    for ours, parts in layers(shape).items():
+        rows = list(parts.values())
         weight = weights[f"{ours}.weight"]
         if len(weight) != sum(rows) and ours != "head":
             raise UserError(f"this run's {ours} has another size than a Llama's: model.py was edited. Use sample.py.")
-        parts = weight[: sum(rows)].split(rows)
-        theirs |= {f"{name}.weight": part for name, part in zip(their_layers(ours), parts)}
+        for name, part in zip(parts, weight[: sum(rows)].split(rows)):
+            theirs[f"{name}.weight"] = part
     return theirs

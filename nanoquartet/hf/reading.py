@@ -77,9 +77,9 @@ def read_weights(folder: Path, shape: Any) -> Iterator[tuple[str, Tensor]]:
         head = tensors.pop("lm_head.weight")
         if not torch.equal(head, tensors.setdefault("model.embed_tokens.weight", head)):
             raise UserError(f"{folder} has a head of its own. Set tie_word_embeddings to false in its config.json.")
-    for ours in llama.our_layers(shape):
+    for ours, stacked in llama.layers(shape).items():
         parts = []
-        for theirs, rows in zip(llama.their_layers(ours), llama.their_rows(ours, shape)):
+        for theirs, rows in stacked.items():
             part = tensors.pop(f"{theirs}.weight", None)
             if part is None or len(part) != rows:
                 raise UserError(f"{folder} has no {theirs}.weight of {rows} rows, as its config says. Copy it again.")
