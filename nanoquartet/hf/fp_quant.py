@@ -4,7 +4,7 @@ A layer of [N, K] weights has `qweight`, uint8 [N, K/2], with two codes a byte a
 uint8 [N, K/32], where e stands for 2^(e - 127); the rotation; and a global scale that divides each operand.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,14 +14,9 @@ from nanoquartet.errors import UserError
 from nanoquartet.layers.choosing import is_kept, layer_shapes
 from nanoquartet.records import RunConfig
 
-
-class Method(NamedTuple):
-    name: str  # theirs
-    global_scale: float
-
-
 # The server quantizes the activations itself, so it must have the run's rule. Our rtn's 4/3 is their 4 over 3.
-METHODS = {"quest": Method("quest", 1.0), "rtn": Method("abs_max", 3.0)}
+_METHODS = {"quest": "quest", "rtn": "abs_max"}  # our name, and theirs
+_GLOBAL_SCALES = {"quest": 1.0, "rtn": 3.0}
 _MAGNITUDES = torch.tensor([0, 0.5, 1, 1.5, 2, 3, 4, 6], device="cpu")
 _FUSED_BY_VLLM = {"q_proj": "qkv_proj", "gate_proj": "gate_up_proj"}  # for its releases that read this format
 
@@ -31,9 +26,9 @@ def obstacle(run: RunConfig, shape: Any, weights: dict[str, Tensor]) -> str:
     causes = []
     if run.get("bf16_end") and run["fwd"] == "bf16":
         causes.append("a run that ends quantized, without --bf16-end")
-    elif run["linear"] or run["fwd"] not in METHODS:
+    elif run["linear"] or run["fwd"] not in _METHODS:
         trained = f"--linear {run['linear']}" if run["linear"] else f"--fwd {run['fwd']}"
-        causes.append(f"--fwd {' or '.join(METHODS)}, not {trained}")
+        causes.append(f"--fwd {' or '.join(_METHODS)}, not {trained}")
     odd = [name for name, (inputs, _) in layer_shapes(weights).items() if inputs % 128]
     if not all(is_kept(name, shape) for name in odd):
         kinds = dict.fromkeys(name.rpartition(".")[2] for name in odd)
@@ -53,7 +48,7 @@ def layer(codes: Tensor, scales: Tensor, rotation: Tensor, fwd: str) -> dict[str
     """A layer's tensors, from a quantizer's codes [N, K/32, 32] and scales [N, K/32, 1]."""
     nibbles = torch.bucketize(codes.abs(), _MAGNITUDES) + 8 * codes.signbit()
     nibbles = nibbles.flatten(1).to(torch.uint8)
-    global_scale = METHODS[fwd].global_scale
+    global_scale = _GLOBAL_SCALES[fwd]
     exponents = (scales * global_scale).log2().round().flatten(1)
     return {
         "qweight": nibbles[:, ::2] | nibbles[:, 1::2] << 4,
@@ -75,7 +70,7 @@ def config(fwd: str, unquantized: list[str]) -> dict[str, Any]:
     return {
         "quant_method": "fp_quant",
         "forward_dtype": "mxfp4",
-        "forward_method": METHODS[fwd].name,
+        "forward_method": _METHODS[fwd],
         "backward_dtype": "bf16",
         "hadamard_group_size": 32,
         "store_master_weights": False,
