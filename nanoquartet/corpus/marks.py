@@ -42,10 +42,15 @@ def usual_end(loaded: Any) -> int | None:
     return next((found for token in _USUAL_ENDS if (found := loaded.token_to_id(token)) is not None), None)
 
 
+def read_json(path: Path) -> dict[str, Any]:
+    """One of a model's files."""
+    with explain(f"cannot read {path}", "Download or copy it again."):
+        return dict(json.loads(path.read_bytes()))
+
+
 def _beside(spec: str, name: str) -> dict[str, Any]:
     path = Path(spec).with_name(name)
-    with explain(f"cannot read {path}", "Download or copy it again."):
-        return dict(json.loads(path.read_bytes())) if path.is_file() else {}
+    return read_json(path) if path.is_file() else {}
 
 
 def named_tokens(spec: str) -> dict[str, Any]:

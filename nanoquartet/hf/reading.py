@@ -1,6 +1,5 @@
 """A Hugging Face Llama's files: in a folder, or from the Hub."""
 
-import json
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,14 +17,9 @@ from nanoquartet.hf.advice import TRAINER
 _WEIGHTS = ("model.safetensors", "pytorch_model.bin")  # each is one file, or has an index of its shards
 
 
-def _read_json(path: Path) -> dict[str, Any]:
-    with explain(f"cannot read {path}", "Download or copy it again."):
-        return dict(json.loads(path.read_bytes()))
-
-
 def read_config(folder: Path, source: str) -> tuple[dict[str, Any], dict[str, Any]]:
     """The model's sizes, and its config.json."""
-    config = _read_json(folder / "config.json")
+    config = marks.read_json(folder / "config.json")
     with explain(f"{folder / 'config.json'} lacks a size, or has a wrong one", "Download or copy it again."):
         return llama.read_sizes(config, source), config
 
@@ -35,7 +29,7 @@ def _weight_files(folder: Path) -> list[str]:
         if (folder / name).is_file():
             return [name]
         if (index := folder / f"{name}.index.json").is_file():
-            return sorted(set(_read_json(index)["weight_map"].values()))
+            return sorted(set(marks.read_json(index)["weight_map"].values()))
     raise UserError(f"{folder} has no {' or '.join(_WEIGHTS)}. Download the model's weights too.")
 
 
