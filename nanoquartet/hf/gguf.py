@@ -24,15 +24,14 @@ def as_folder(path: Path) -> Path:
 def _convert(path: Path, folder: Path) -> None:
     needed = ["transformers", "accelerate", "gguf"]
     transformers, _, gguf = [hf.extra(name, " ".join(needed)) for name in needed]
-    options = {"gguf_file": path.name}
     as_floats = {}
     if hasattr(transformers, "GgufConfig"):  # releases that have it can also keep the weights packed
         as_floats["quantization_config"] = transformers.GgufConfig(dequantize=True)
     with explain(f"cannot read {path}", "Download it again, or use the model's safetensors."):
         if any(tensor.name == "rope_freqs.weight" for tensor in gguf.GGUFReader(path).tensors):
             raise UserError(f"{path} has a scaled RoPE, which transformers drops. Use the model's safetensors.")
-        model = transformers.AutoModelForCausalLM.from_pretrained(path.parent, **options, **as_floats)
-        tokenizer = transformers.AutoTokenizer.from_pretrained(path.parent, **options)
+        model = transformers.AutoModelForCausalLM.from_pretrained(path.parent, gguf_file=path.name, **as_floats)
+        tokenizer = transformers.AutoTokenizer.from_pretrained(path.parent, gguf_file=path.name)
     config = model.config.to_dict()
     config.pop("quantization_config", None)
     remedy = "Free some disk space, or move QUARTET_CACHE."

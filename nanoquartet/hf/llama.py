@@ -126,9 +126,8 @@ def write_config(run: RunConfig, shape: Any, dtype: str) -> dict[str, Any]:
 
 def notes(run: RunConfig) -> dict[str, Any]:
     """What config.json keeps of a run, for --init-from. A tokenizer's file is in the folder, and needs no name."""
-    kept: dict[str, Any] = {
-        name: run.get(name) for name in ("fwd", "bwd", "keep_bf16", "special_tokens") if name in run
-    }
+    names = "fwd", "bwd", "keep_bf16", "special_tokens"
+    kept: dict[str, Any] = {name: run.get(name) for name in names if name in run}
     if run["linear"]:  # its weights are written as those of plain layers
         kept |= {"fwd": "bf16", "bwd": "bf16"}
     return kept if os.path.isabs(run["tokenizer"]) else kept | {"tokenizer": run["tokenizer"]}
