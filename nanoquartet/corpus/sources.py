@@ -67,16 +67,17 @@ def is_on_hub(name: str) -> bool:
     return not has_ending and not os.path.isdir(name.split("/")[0])
 
 
-def _is_hidden(name: str) -> bool:
-    return name.startswith(".") and name not in (".", "..")
+def _is_left_out(name: str, tools: Sequence[str] = _TOOLS) -> bool:
+    is_hidden = name.startswith(".") and name not in (".", "..")
+    return is_hidden or name.endswith("-packages") or name in tools
 
 
 def _walk(root: Path, tools: Sequence[str] = _TOOLS) -> list[File]:
     """A folder's files in the order of a hash of their names, so that any first part is a fair sample."""
     found = []
     for folder, folders, names in os.walk(root, followlinks=True):
-        folders[:] = [name for name in folders if not (_is_hidden(name) or name.endswith("-packages") or name in tools)]
-        for path in (Path(folder, name) for name in names if not _is_hidden(name)):
+        folders[:] = [name for name in folders if not _is_left_out(name, tools)]
+        for path in (Path(folder, name) for name in names if not name.startswith(".")):
             if path.is_file():
                 found.append(File(path, name=path.relative_to(root).as_posix(), size=path.stat().st_size))
     if any(file.suffix == ".arrow" for file in found):  # save_to_disk cuts one table into numbered files
@@ -90,7 +91,7 @@ def _unpacked(file: File) -> list[File]:
         return [file]
     found = []
     for member, (size, _) in files.members(file.path).items():
-        if not any(_is_hidden(part) or part.endswith("-packages") or part in _TOOLS for part in member.split("/")):
+        if not any(map(_is_left_out, member.split("/"))):
             found.append(File(file.path, member, f"{file.name}/{member}", size))
     return found
 
