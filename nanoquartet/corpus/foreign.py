@@ -14,7 +14,6 @@ from nanoquartet.corpus.selection import VALIDATION, Selection, named_splits
 from nanoquartet.corpus.tokens import Corpus, TokenFile, open_corpus
 from nanoquartet.errors import UserError, explain
 
-ENDINGS = (".bin", ".npy", ".idx")
 _LLMC_DTYPES = {20240520: "<u2", 20240801: "<u4"}  # by the magic number that opens a shard
 _MEGATRON_DTYPES = {1: "u1", 2: "i1", 3: "<i2", 4: "<i4", 5: "<i8", 8: "<u2"}  # by the code in the .idx
 _ENOUGH = 512  # bytes, to tell a width from

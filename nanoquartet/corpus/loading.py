@@ -16,7 +16,7 @@ from nanoquartet.errors import UserError, explain
 
 def _token_folder(names: list[str]) -> Path | None:
     """The folder of token files that a source names, itself or by its files. None for text."""
-    files = [Path(name) for name in names if name.endswith(foreign.ENDINGS)]
+    files = [Path(name) for name in names if name.endswith(sources.TOKEN_ENDINGS)]
     places = [Path(name).parent if Path(name) in files else Path(name) for name in names]
     if len({place.resolve() for place in places}) > 1:
         if tokens := [file for file in files if foreign.holds_tokens(file.parent, named=True)]:

@@ -15,6 +15,7 @@ from nanoquartet.corpus.selection import Selection
 from nanoquartet.errors import UserError
 
 BUILT_IN = ("stdlib", "c4")
+TOKEN_ENDINGS = (".bin", ".npy", ".idx")
 # The standard library without others' code, generated tables, and the parts that distributions package separately.
 _SKIPPED = "idle|tk|turtle|lib2to3|distutils|ensurepip|encodings|pydoc_data|config-|_sysconfig|sitecustomize"
 _STDLIB = re.compile(rf"^(?!{_SKIPPED}|.*\btests?/).*\.py$")
@@ -63,7 +64,7 @@ def is_on_hub(name: str) -> bool:
     if os.path.exists(name) or not re.fullmatch(r"\w[\w.-]*/[\w.-]+(:.+)?", name):
         return False
     file = File(Path(name))
-    has_ending = file.suffix in (*formats.ROW_FORMATS, *selection.PROSE, ".bin", ".npy", ".idx") or file.is_archive
+    has_ending = file.suffix in (*formats.ROW_FORMATS, *selection.PROSE, *TOKEN_ENDINGS) or file.is_archive
     return not has_ending and not os.path.isdir(name.split("/")[0])
 
 
