@@ -65,14 +65,12 @@ class Tokens:
                     self._map(index).base.madvise(mmap.MADV_DONTNEED)  # or the pages would stay resident
         if ids.size and not 0 <= ids.min() <= ids.max() < self._vocab_size:
             row, column = divmod(int(ids.argmin() if ids.min() < 0 else ids.argmax()), length)
-            self._refuse(starts[row] + column, ids[row, column])
+            position, token = starts[row] + column, ids[row, column]
+            index = bisect_right(self._starts, position) - 1
+            place = f"{self._files[index].path}, token {position - self._starts[index]:,}"
+            remedy = "Remove the padding." if token < 0 else "Name the tokenizer that wrote it with --tokenizer."
+            raise UserError(f"{place}: id {token} is beyond the vocabulary of {self._vocab_size:,}. {remedy}")
         return ids
-
-    def _refuse(self, position: int, token: int) -> None:
-        index = bisect_right(self._starts, position) - 1
-        place = f"{self._files[index].path}, token {position - self._starts[index]:,}"
-        remedy = "Remove the padding." if token < 0 else "Name the tokenizer that wrote it with --tokenizer."
-        raise UserError(f"{place}: id {token} is beyond the vocabulary of {self._vocab_size:,}. {remedy}")
 
 
 @dataclass(frozen=True)
