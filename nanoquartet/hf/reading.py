@@ -29,7 +29,8 @@ def _weight_files(folder: Path) -> list[str]:
         if (folder / name).is_file():
             return [name]
         if (index := folder / f"{name}.index.json").is_file():
-            return sorted(set(marks.read_json(index)["weight_map"].values()))
+            with explain(f"{index} lists no shards", "Download or copy it again."):
+                return sorted(set(marks.read_json(index)["weight_map"].values()))
     raise UserError(f"{folder} has no {' or '.join(_WEIGHTS)}. Download the model's weights too.")
 
 

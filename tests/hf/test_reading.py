@@ -26,6 +26,15 @@ def test_weights_in_torchs_older_format():
     assert_logits_of_transformers("llama")
 
 
+@pytest.mark.parametrize("index", ["{}", '{"weight_map": null}'])
+def test_an_index_that_lists_no_shards_is_refused(index):
+    save_llama("llama")
+    Path("llama/model.safetensors").unlink()
+    Path("llama/model.safetensors.index.json").write_text(index)
+    with pytest.raises(SystemExit, match="index.json lists no shards.*copy it again"):
+        sample.main(["--ckpt", "llama"])
+
+
 FIRST = "original_max_position_embeddings"
 
 
