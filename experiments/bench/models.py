@@ -3,12 +3,12 @@
 import gc
 import json
 import os
-import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
+from subprocess import PIPE, Popen
 from typing import Any
 
 import torch
@@ -40,9 +40,9 @@ def _step_in(checkout: Path, arguments: dict[str, Any]) -> Iterator[Callable[[],
     """A checkout's own step. It has a process of its own, and so its own modules and heap."""
     gc.collect()
     torch.cuda.empty_cache()  # or this process would keep the memory that the other needs
-    command = [sys.executable, str(checkout / "experiments/bench/step.py"), json.dumps(arguments)]
+    command = [sys.executable, "experiments/bench/step.py", json.dumps(arguments)]
     env = os.environ | {"PYTHONPATH": str(checkout.absolute())}
-    with subprocess.Popen(command, env=env, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as worker:
+    with Popen(command, cwd=checkout, env=env, stdin=PIPE, stdout=PIPE, bufsize=0) as worker:
 
         def take_step() -> int:
             assert worker.stdin and worker.stdout

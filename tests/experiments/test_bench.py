@@ -42,12 +42,12 @@ def test_a_wrong_product_is_not_timed(tmp_path, monkeypatch, part, wrong):
 def test_the_other_checkout_is_the_one_that_runs(tmp_path, capfd):
     record = run(tmp_path, "--parts", "step", "--against", str(ROOT))
     assert len(record["rounds"]["step"]["tiny, 128 tokens"]["other checkout"]["step"]) == 2
-    (tmp_path / "model.py").write_text("raise SystemExit('the other model.py')")
+    (tmp_path / "model.py").write_text("import os; raise SystemExit(f'the other model.py, in {os.getcwd()}')")
     (tmp_path / "experiments/bench").mkdir(parents=True)
     (tmp_path / "experiments/bench/step.py").write_text("import model")
     with pytest.raises(SystemExit, match="the step failed in"):
         run(tmp_path, "--parts", "step", "--against", str(tmp_path))
-    assert "the other model.py" in capfd.readouterr().err
+    assert f"the other model.py, in {tmp_path}" in capfd.readouterr().err
 
 
 def test_the_picture_shows_every_point(monkeypatch):
