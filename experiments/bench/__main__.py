@@ -89,18 +89,16 @@ def main(argv: list[str] | None = None) -> None:
     backend = quartet.describe(backend=setup.backend, device=setup.device)
     print(f"{device}; torch {torch.__version__}; {setup.dtype} activations\n{backend}")
 
-    results = {part: run(setup) for part, run in PARTS.items() if part in args.parts}
     record: dict[str, Any] = {"version": 1, "device": device, "backend": backend, "tokens": setup.tokens}
+    if "memory" in args.parts:  # first, since Linux starts a new process's peak at its parent's
+        record["saved_bytes"] = layers.saved_bytes(setup)
+        record["peak_bytes"] = models.peak_bytes(setup)
+    results = {part: run(setup) for part, run in PARTS.items() if part in args.parts}
     record["rounds"] = results
     record["layers"] = by_preset(setup.widths, results.get("layers", {}))
-    try:
-        if "memory" in args.parts:
-            record["saved_bytes"] = layers.saved_bytes(setup)
-            record["peak_bytes"] = models.peak_bytes(setup)
-    finally:  # the timings are kept, even if memory runs out
-        args.json.parent.mkdir(parents=True, exist_ok=True)
-        args.json.write_text(json.dumps(record, indent=1) + "\n")
-        print(f"\nwrote {args.json}")
+    args.json.parent.mkdir(parents=True, exist_ok=True)
+    args.json.write_text(json.dumps(record, indent=1) + "\n")
+    print(f"\nwrote {args.json}")
     figure.draw(results, f"Measured on {device}", args.figure)
 
 

@@ -27,7 +27,9 @@ def test_every_part_reports(tmp_path, capsys):
     narrow, wide = record["rounds"]["layers"].values()
     assert len(narrow["quartet"]["backward"]) == 2 and len(narrow["bf16"]["backward"]) == 1  # out of patience
     assert list(wide) == ["quartet"] and record["layers"][0]["weights"] == 30_474_240
-    assert "640 30M both" in capsys.readouterr().out and (tmp_path / "bench.png").stat().st_size
+    printed = capsys.readouterr().out
+    assert "640 30M both" in printed and (tmp_path / "bench.png").stat().st_size
+    assert printed.index("Peak memory") < printed.index("GEMM")  # or it would be the peak of the parts before it
 
 
 @pytest.mark.parametrize("part, wrong", [("gemm", "quartet is off"), ("layers", "quartet's y is off")])
