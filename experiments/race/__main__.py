@@ -1,7 +1,7 @@
 """Which reaches the lower loss in the same time: Quartet with --head fp4 --bf16-end 0.15, or no quantization?
 
-    apt install dict-gcide && python -m experiments.race    # an hour. The same command goes on with a stopped race
-    python -m experiments.race --report experiments/race.json
+    apt install dict-gcide && python -m experiments.race    # over an hour. The same command goes on after a stop
+    python -m experiments.race --report experiments/race_600.json
 
 Both lanes try the sizes at --lr, and half the width while either does best at the smallest. Each then tries half and
 twice that rate at its best size. The best of each runs on fresh seeds, and the loser runs them again with more time, if
