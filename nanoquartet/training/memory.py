@@ -10,9 +10,8 @@ import os
 import re
 import shutil
 import sys
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
@@ -22,13 +21,9 @@ from nanoquartet.training.ranks import Ranks
 REMEDY = "Any checkpoint is kept. Run again with a lower --micro-batch, and with --resume if the run had started."
 _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 
+Room = dict[str, float]  # each limit in bytes, by what sets it, as in "this machine has"
 
 # ---- What is there
-
-
-class Room(NamedTuple):
-    bytes: float
-    limit: str  # what sets it, as in "this machine has"
 
 
 def _sizes(path: Path) -> dict[str, int]:
@@ -50,45 +45,40 @@ def _cgroup_limit(controller: str, name: str) -> float:
     return min(values)
 
 
-def _shared_rooms() -> Iterator[Room]:
-    """The limits on all of this machine's ranks together."""
+def _shared_room() -> Room:
+    """For all of this machine's ranks together."""
     if sys.platform == "darwin":  # its swap grows until the disk is full
         memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-        yield Room(memory + shutil.disk_usage("/").free, "this machine's memory and swap hold")
+        return {"this machine's memory and swap hold": memory + shutil.disk_usage("/").free}
     if not (_PROC / "meminfo").exists():
-        return
+        return {}
     machine = _sizes(_PROC / "meminfo")
     swap = machine.get("SwapTotal", 0)
-    yield Room(machine["MemTotal"] + swap, "this machine has")
     version_2 = _cgroup_limit("", "memory.max") + min(swap, _cgroup_limit("", "memory.swap.max"))
     version_1 = _cgroup_limit("memory", "memory.limit_in_bytes") + swap
-    version_1_with_swap = _cgroup_limit("memory", "memory.memsw.limit_in_bytes")
-    yield Room(min(version_2, version_1, version_1_with_swap), "this container or job (its cgroup) allows")
+    cgroup = min(version_2, version_1, _cgroup_limit("memory", "memory.memsw.limit_in_bytes"))
+    return {"this container or job (its cgroup) allows": cgroup, "this machine has": machine["MemTotal"] + swap}
 
 
-def _process_rooms() -> Iterator[Room]:
-    """The limits on each process, less what Python and torch have taken."""
+def _process_room() -> Room:
+    """For each process, less what Python and torch have taken."""
     if not (_PROC / "self/status").exists():
-        return
+        return {}
     import resource  # Windows has neither
 
-    taken = _sizes(_PROC / "self/status")
-    for kind, name, option in ((resource.RLIMIT_AS, "VmSize", "-v"), (resource.RLIMIT_DATA, "VmData", "-d")):
+    taken, room = _sizes(_PROC / "self/status"), Room()
+    for kind, name, option in ((resource.RLIMIT_DATA, "VmData", "-d"), (resource.RLIMIT_AS, "VmSize", "-v")):
         cap, _ = resource.getrlimit(kind)
         if cap != resource.RLIM_INFINITY:
-            yield Room(max(0, cap - taken.get(name, 0)), f"ulimit {option} leaves")
+            room[f"ulimit {option} leaves"] = max(0, cap - taken.get(name, 0))
+    return room
 
 
-def _gpu_room(device: torch.device) -> Room:
-    return Room(torch.cuda.get_device_properties(device).total_memory, f"{device} has")
+def _gpu_bytes(device: torch.device) -> int | None:
+    return torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else None
 
 
 # ---- What a run takes
-
-
-class Need(NamedTuple):
-    bytes: float  # on one rank
-    remedy: str  # for its largest part
 
 
 def _parameters(shape: Any) -> int:
@@ -102,7 +92,8 @@ def _activation_bytes(shape: Any, tokens: int, ranks: Ranks) -> int:
     return (tokens * shape.n_layer * block + logits) * (2 if ranks.dtype == "bfloat16" else 4)
 
 
-def _need(shape: Any, job: Any, micro_batch: int, ranks: Ranks) -> Need:
+def _need(shape: Any, job: Any, micro_batch: int, ranks: Ranks) -> tuple[float, str]:
+    """The bytes on one rank, and the remedy for their largest part."""
     share = -(-job.batch_size // ranks.count)  # sequences on this rank
     at_once = min(micro_batch, share)
     weights = 4 * _parameters(shape) / (ranks.count if ranks.sharded else 1)
@@ -115,7 +106,7 @@ def _need(shape: Any, job: Any, micro_batch: int, ranks: Ranks) -> Need:
         "Lower --batch-size or --seq-len.": tokens,
     }
     # The activations are gone when the optimizer steps, and in the first step it has no state before then.
-    return Need(tokens + max(state, weights + activations), max(remedies, key=remedies.__getitem__))
+    return tokens + max(state, weights + activations), max(remedies, key=remedies.__getitem__)
 
 
 def default_micro_batch(shape: Any, gpu_bytes: float | None) -> int:
@@ -131,25 +122,24 @@ def _gib(size: float) -> str:
     return f"{size / 2**30:,.{1 if size >= 10 * 2**30 else 2}f} GiB"
 
 
-def _require(need: Need, room: Room, processes: int = 1) -> None:
-    if processes * need.bytes > room.bytes:
+def _require(need: float, room: Room, remedy: str, processes: int = 1) -> None:
+    limit = min(room, key=room.__getitem__, default=None)
+    if limit and processes * need > room[limit]:
         each = f" for its {processes} ranks on this machine" if processes > 1 else ""
-        cause = f"this run needs at least {_gib(processes * need.bytes)} of memory{each}"
-        raise UserError(f"{cause}, and {room.limit} {_gib(room.bytes)}. {need.remedy}")
+        cause = f"this run needs at least {_gib(processes * need)} of memory{each}"
+        raise UserError(f"{cause}, and {limit} {_gib(room[limit])}. {remedy}")
 
 
 def _check(shape: Any, job: Any, micro_batch: int, ranks: Ranks) -> None:
-    need = _need(shape, job, micro_batch, ranks)
-    if ranks.device.type == "cuda":
-        _require(need, _gpu_room(ranks.device))
+    need, remedy = _need(shape, job, micro_batch, ranks)
+    if gpu_bytes := _gpu_bytes(ranks.device):
+        _require(need, {f"{ranks.device} has": gpu_bytes}, remedy)
     if ranks.device.type != "cpu":  # the weights are still drawn on the CPU, under FSDP a block at a time
-        drawn = 0 if ranks.sharded else 4 * _parameters(shape)
-        need = Need(drawn, "Choose a smaller model, or build it a block at a time with torchrun and --fsdp.")
-    if rooms := list(_shared_rooms()):
-        on_this_machine = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-        _require(need, min(rooms), on_this_machine if ranks.device.type == "cpu" else 1)
-    if rooms := list(_process_rooms()):
-        _require(need, min(rooms))
+        need = 0 if ranks.sharded else 4 * _parameters(shape)
+        remedy = "Choose a smaller model, or build it a block at a time with torchrun and --fsdp."
+    on_this_machine = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    _require(need, _shared_room(), remedy, on_this_machine if ranks.device.type == "cpu" else 1)
+    _require(need, _process_room(), remedy)
 
 
 def check_early(shape: Any, job: Any, ranks: Ranks) -> None:
@@ -159,7 +149,6 @@ def check_early(shape: Any, job: Any, ranks: Ranks) -> None:
 
 def plan(shape: Any, job: Any, ranks: Ranks) -> int:
     """The micro-batch, for a run that can fit. Any other is refused."""
-    gpu_bytes = _gpu_room(ranks.device).bytes if ranks.device.type == "cuda" else None
-    micro_batch = job.micro_batch or default_micro_batch(shape, gpu_bytes)
+    micro_batch = job.micro_batch or default_micro_batch(shape, _gpu_bytes(ranks.device))
     _check(shape, job, micro_batch, ranks)
     return micro_batch
