@@ -11,7 +11,7 @@ from torch import Tensor
 from nanoquartet import devices
 from nanoquartet.errors import BackendError
 from nanoquartet.kernels import cxx
-from nanoquartet.kernels.packed import FORMATS, METHODS
+from nanoquartet.kernels.packed import FORMATS
 
 _PACKING = {"quantize": Struct("Q3q f4x q6Qq"), "gemm": Struct("2QqQ3q f4x qQq")}  # Q is a pointer
 _NUMBERS = {int, float, bool}
@@ -36,20 +36,8 @@ class Kernels:
         arguments = [0 if each is None else each if type(each) in _NUMBERS else each.data_ptr() for each in values]
         self._functions[name](_PACKING[name].pack(*arguments, torch.get_num_threads()))
 
-    def quantize(
-        self,
-        x: Tensor,
-        rows: int,
-        cols: int,
-        gain: float,
-        method: str,
-        signs: Tensor | None,
-        seed: Tensor | None,
-        outputs: tuple[Tensor | None, ...],
-    ) -> None:
-        blocks, mask, _, blocks_t, mask_t, _ = outputs  # a CPU needs no BF16 values
-        kind, rule = FORMATS[x.dtype], METHODS[method]
-        self._launch("quantize", x, kind, rows, cols, gain, rule, signs, seed, blocks, mask, blocks_t, mask_t)
+    def quantize(self, x: Tensor, settings: tuple, plain: tuple, transposed: tuple) -> None:
+        self._launch("quantize", x, *settings, *plain[:2], *transposed[:2])  # a CPU needs no BF16 values
 
     def gemm(
         self,

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nanoquartet.errors import BackendError
 from nanoquartet.kernels import nvrtc
-from nanoquartet.kernels.packed import FORMATS, METHODS, tiles
+from nanoquartet.kernels.packed import FORMATS, tiles
 from nanoquartet.kernels.schedule import Machine, Schedule, schedule
 
 
@@ -99,20 +99,10 @@ class Kernels:
         with self._context:
             _cu("cuLaunchKernel", self._functions[name], *grid, *block, shared, stream, ctypes.addressof(pointers), 0)
 
-    def quantize(
-        self,
-        x: Tensor,
-        rows: int,
-        cols: int,
-        gain: float,
-        method: str,
-        signs: Tensor | None,
-        seed: Tensor | None,
-        outputs: tuple[Tensor | None, ...],
-    ) -> None:
-        """`outputs` is blocks, mask and values for x, then for xᵀ. Those that are not wanted are None."""
-        source = x, FORMATS[x.dtype], rows, cols, gain
-        self._launch("quantize", tiles(rows) * tiles(cols), *source, METHODS[method], signs, seed, *outputs)
+    def quantize(self, x: Tensor, settings: tuple, plain: tuple, transposed: tuple) -> None:
+        """The kernel's arguments, in its order. `plain` is x's blocks, mask and values, and `transposed` xᵀ's."""
+        _, rows, cols, *_ = settings
+        self._launch("quantize", tiles(rows) * tiles(cols), x, *settings, *plain, *transposed)
 
     def gemm(
         self,

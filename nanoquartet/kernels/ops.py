@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from nanoquartet.kernels import cpu, cuda, held, nvrtc
-from nanoquartet.kernels.packed import BLOCK_BYTES, CODE_BYTES, GAINS, MASKED, TILE, Packed, padded
+from nanoquartet.kernels.packed import BLOCK_BYTES, CODE_BYTES, FORMATS, GAINS, MASKED, METHODS, TILE, Packed, padded
 from nanoquartet.kernels.padding import is_nearly_empty
 
 _Tensors = tuple[Any, ...]  # of one packed matrix
@@ -62,7 +62,8 @@ def _launch_quantize(
         x = x.clone(memory_format=torch.contiguous_format)
     plain = _allocate(x, rows, cols, method, target) if sides[0] else _NOTHING
     transposed = _allocate(x, cols, rows, method, target) if sides[1] else _NOTHING
-    _kernels(target, x).quantize(x, rows, cols, gain, method, signs, seed, plain + transposed)
+    settings = FORMATS[x.dtype], rows, cols, gain, METHODS[method], signs, seed
+    _kernels(target, x).quantize(x, settings, plain, transposed)
     return plain, transposed
 
 
