@@ -13,7 +13,7 @@ import quartet
 from model import Config
 from nanoquartet import cli
 from nanoquartet.errors import UserError
-from nanoquartet.hf import advice, fp_quant, llama, plain, writing
+from nanoquartet.hf import fp_quant, llama, plain, writing
 from nanoquartet.hf.writing import Export
 from nanoquartet.layers import signatures
 from nanoquartet.records import Checkpoint, RunConfig
@@ -37,7 +37,7 @@ def check_code(saved: Checkpoint, shape: Config) -> None:
 
 def as_hf(run: RunConfig, shape: Config, weights: dict[str, Tensor]) -> Export:
     config = llama.write_config(run, shape, "float32") | {"nanoquartet": llama.notes(run)}
-    return Export(config, weights, advice.whole_weights(run, llama.unquantized(shape)))
+    return Export(config, weights, writing.advice(run, llama.unquantized(shape)))
 
 
 def as_fp_quant(run: RunConfig, shape: Config, weights: dict[str, Tensor]) -> Export:
@@ -54,7 +54,7 @@ def as_fp_quant(run: RunConfig, shape: Config, weights: dict[str, Tensor]) -> Ex
             tensors[name] = weight.bfloat16()
     quantization = fp_quant.config(run["fwd"], llama.unquantized(shape))
     config = llama.write_config(run, shape, "bfloat16") | {"quantization_config": quantization}
-    return Export(config, tensors, advice.FP_QUANT)
+    return Export(config, tensors, fp_quant.ADVICE)
 
 
 FORMATS = {"hf": as_hf, "fp-quant": as_fp_quant}

@@ -3,7 +3,7 @@
 llama.py       a Llama's sizes and weights, under our names and under transformers'
 plain.py       the Llama that transformers runs, to hold an export against
 reading.py     a model from a folder or the Hub; gguf.py makes such a folder from a GGUF file
-writing.py     a new folder, whole or not at all; advice.py has its model card
+writing.py     a new folder, whole or not at all
 tokenizer.py   our tokenizers as a tokenizer.json
 fp_quant.py    4-bit weights in the layout of FP-Quant
 """

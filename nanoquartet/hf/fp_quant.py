@@ -20,6 +20,13 @@ _GLOBAL_SCALES = {"quest": 1.0, "rtn": 3.0}
 _MAGNITUDES = torch.tensor([0, 0.5, 1, 1.5, 2, 3, 4, 6], device="cpu")
 _FUSED_BY_VLLM = {"q_proj": "qkv_proj", "gate_proj": "gate_up_proj"}  # for its releases that read this format
 
+ADVICE = """These are 4-bit weights in FP-Quant's layout, for transformers on a Blackwell GPU.
+It also needs the packages fp_quant and qutlass. Current releases of vLLM no longer read this format.
+
+    model = transformers.AutoModelForCausalLM.from_pretrained(FOLDER, device_map="cuda")
+
+This exporter has been checked against FP-Quant's code on a CPU only."""
+
 
 def obstacle(run: RunConfig, shape: Any, weights: dict[str, Tensor]) -> str:
     """Why this format cannot hold a run, or an empty text. QuTLASS's GEMM takes its inputs 128 at a time."""

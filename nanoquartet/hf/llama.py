@@ -7,10 +7,10 @@ from typing import Any
 from torch import Tensor
 
 from nanoquartet.errors import UserError
-from nanoquartet.hf.advice import TRAINER
 from nanoquartet.layers.choosing import is_kept
 from nanoquartet.records import RunConfig
 
+TRAINER = "Train it with transformers' Trainer after quartet.convert(model), as in docs/models.md."
 _SIZES = {
     "n_layer": "num_hidden_layers",
     "n_embd": "hidden_size",

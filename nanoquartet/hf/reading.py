@@ -12,7 +12,6 @@ from nanoquartet import hf
 from nanoquartet.corpus import hub, marks
 from nanoquartet.errors import UserError, explain
 from nanoquartet.hf import llama
-from nanoquartet.hf.advice import TRAINER
 
 _WEIGHTS = ("model.safetensors", "pytorch_model.bin")  # each is one file, or has an index of its shards
 
@@ -81,4 +80,4 @@ def read_weights(folder: Path, shape: Any) -> Iterator[tuple[str, Tensor]]:
             parts.append(part)
         yield f"{ours}.weight", torch.cat(parts)
     if tensors:
-        raise UserError(f"{folder} has {min(tensors)}, which model.py has no place for. {TRAINER}")
+        raise UserError(f"{folder} has {min(tensors)}, which model.py has no place for. {llama.TRAINER}")

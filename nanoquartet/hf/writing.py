@@ -1,4 +1,4 @@
-"""Writes a model's folder: whole or not at all, and never over another."""
+"""Writes a model's folder, with its model card: whole or not at all, and never over another."""
 
 import json
 import os
@@ -16,6 +16,10 @@ from torch import Tensor
 from nanoquartet import hf
 from nanoquartet.errors import UsageError, explain
 from nanoquartet.hf import tokenizer
+from nanoquartet.records import RunConfig
+
+_LOAD = """    model = transformers.AutoModelForCausalLM.from_pretrained(FOLDER)
+    tokenizer = transformers.AutoTokenizer.from_pretrained(FOLDER)"""
 
 
 class Export(NamedTuple):
@@ -24,6 +28,20 @@ class Export(NamedTuple):
     config: dict[str, Any]
     weights: dict[str, Tensor]
     advice: str  # on loading it, in Markdown. It is printed, and kept as the model card
+
+
+def advice(run: RunConfig, unquantized: list[str]) -> str:
+    if run["linear"]:
+        warning = f"It was trained with the layer {run['linear']}, which transformers lacks: results will differ."
+        return f"{warning}\n\n{_LOAD}"
+    if run["fwd"] == "bf16":
+        return f"Its forward pass was not quantized, so it needs nothing but transformers.\n\n{_LOAD}"
+    convert = f"    quartet.convert(model, skip={unquantized}, fwd={run['fwd']!r})"
+    warning = (
+        "Keep the last line. The weights were trained to be quantized, and the model is worse without it.\n"
+        "Score it both ways to see by how much. lm-eval and vLLM run the folder unquantized."
+    )
+    return f"{_LOAD}\n{convert}\n\n{warning}"
 
 
 def check_new(out: Path) -> None:

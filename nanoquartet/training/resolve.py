@@ -15,7 +15,6 @@ from typing import Any
 from nanoquartet.corpus import Corpus, order, tokenizers
 from nanoquartet.errors import UsageError, UserError
 from nanoquartet.hf import llama
-from nanoquartet.hf.advice import TRAINER
 from nanoquartet.records import Checkpoint
 from nanoquartet.training import flags, folder, stored
 from nanoquartet.training.flags import Flags, name_of
@@ -161,7 +160,7 @@ def _fine_tune(settings: Any, data: Corpus) -> Any:
     given = settings.given
     if settings.source and not settings.column and {"messages", "conversations"} & set(map(str.lower, data.columns)):
         cause = "these rows are chats, and train.py applies no chat template"
-        raise UserError(f"{cause}. {TRAINER} Or name their --column, to train on the bare words.")
+        raise UserError(f"{cause}. {llama.TRAINER} Or name their --column, to train on the bare words.")
     settings = replace(settings, unfitted={name: getattr(settings, name) for name in ("seq_len", "steps", "lr")})
     if "seq_len" not in given:  # a few pages hold no window of the usual length
         shortest = min(len(data.train), len(data.val))
