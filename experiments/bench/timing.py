@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -40,14 +40,6 @@ class Setup:
 
     def too_slow(self, name: str, phases: dict[str, list[float]]) -> bool:
         return name != "quartet" and min(phases.get("both", [0])) > self.patience
-
-
-class Ratio(NamedTuple):
-    """A peer's time over Quartet's."""
-
-    median: float
-    lowest: float
-    highest: float
 
 
 def _seconds(run: Callable[[], Any], gpu: bool, with_host: bool) -> float:
@@ -110,9 +102,10 @@ def check(name: str, got: Tensor, want: Tensor) -> None:
         sys.exit(f"error: {name} is off by {error:.1%}, so its timing means nothing. Run pytest to see why.")
 
 
-def ratio(times: Times, peer: str, phase: str = "both") -> Ratio:
+def ratio(times: Times, peer: str, phase: str = "both") -> tuple[float, float, float]:
+    """A peer's time over Quartet's: the median, the lowest and the highest."""
     ratios = [theirs / ours for theirs, ours in zip(times[peer][phase], times["quartet"][phase])]
-    return Ratio(statistics.median(ratios), min(ratios), max(ratios))
+    return statistics.median(ratios), min(ratios), max(ratios)
 
 
 def medians(times: Times) -> dict[str, dict[str, float]]:
