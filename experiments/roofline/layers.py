@@ -1,6 +1,6 @@
 """Our launches for the linear layers of one transformer block, forward and backward, through the model."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from experiments.bench.layers import block_layers
@@ -20,8 +20,6 @@ BYTES = {
     "requantize": 2 * MXFP4,
 }
 
-Tiler = Callable[[GPU, Product], Tiling]
-
 
 class Launch(NamedTuple):
     layer: str
@@ -40,14 +38,14 @@ def our_tiling(gpu: GPU, product: Product) -> Tiling:
     return Tiling(team * TILE, team * TILE, team, plan.band, plan.splits)
 
 
-def one_layer(gpu: GPU, counts: dict[str, Count], layer: str, y: Product, tiler: Tiler) -> Iterator[Launch]:
+def one_layer(gpu: GPU, counts: dict[str, Count], layer: str, y: Product) -> Iterator[Launch]:
     tokens, outputs, inputs = y.m, y.n, y.k
 
     def quantizer(kind: str, values: int, of: str = "") -> Launch:
         return Launch(layer, kind + of, stream_limits(gpu, values * BYTES[kind], counts[kind].each_value.times(values)))
 
     def gemm(name: str, product: Product) -> Iterator[Launch]:
-        tiling, values = tiler(gpu, product), product.m * product.n
+        tiling, values = our_tiling(gpu, product), product.m * product.n
         if tiling.splits > 1:  # the parts are float32
             product = product._replace(result_bytes=4 + product.result_bytes % 1)
         last_step = counts[name].each_value.times(values * tiling.splits)
@@ -66,11 +64,11 @@ def one_layer(gpu: GPU, counts: dict[str, Count], layer: str, y: Product, tiler:
     yield from gemm("gemm dw", Product(outputs, inputs, tokens, result_bytes=4 + MASK))
 
 
-def block(gpu: GPU, counts: dict[str, Count], config: Config, tokens: int, tiler: Tiler = our_tiling) -> list[Launch]:
+def block(gpu: GPU, counts: dict[str, Count], config: Config, tokens: int) -> list[Launch]:
     """The model takes whole blocks of 128 × 128, as the kernels do. A preset's widths are such already."""
     launches: list[Launch] = []
     for layer, (inputs, outputs) in block_layers(config).items():
-        launches += one_layer(gpu, counts, layer, Product(tiles(tokens) * TILE, outputs, inputs), tiler)
+        launches += one_layer(gpu, counts, layer, Product(tiles(tokens) * TILE, outputs, inputs))
     return launches
 
 

@@ -26,7 +26,7 @@ def _linear(counts: dict[str, Count], kind: str, tokens: int, inputs: int, outpu
     """The launches of one layer, forward and backward."""
     if kind == "fp4":
         product = Product(tiles(tokens) * TILE, tiles(outputs) * TILE, inputs)
-        return [launch.seconds for launch in layers.one_layer(B200, counts, "", product, layers.our_tiling)]
+        return [launch.seconds for launch in layers.one_layer(B200, counts, "", product)]
     x, w, y = tokens * inputs, outputs * inputs, tokens * outputs
     size, seconds = 2 if kind == "bf16" else 1, 2 * tokens * w / RATES[kind]
     gemms = [_launch(size * read + 2 * written, seconds) for read, written in ((x + w, y), (y + w, x), (y + x, w))]

@@ -9,6 +9,7 @@ from cuda_support import teams
 from experiments.roofline import __main__ as roofline
 from experiments.roofline import counts, layers, limits, step
 from experiments.roofline.gpus import B200, RTX_5090, SPARK
+from experiments.roofline.layers import our_tiling
 from experiments.roofline.limits import Cost, Product, Tiling
 from nanoquartet import kernels
 from nanoquartet.kernels.packed import tiles
@@ -23,11 +24,11 @@ BF16 = 1450e12  # operations a second of torch's large products on a B200, as Qu
 
 
 def without_pairs(gpu, product):
-    return layers.our_tiling(gpu._replace(arch="sm_120a"), product)
+    return our_tiling(gpu._replace(arch="sm_120a"), product)
 
 
 def without_bands(gpu, product):
-    return layers.our_tiling(gpu, product)._replace(band=tiles(product.n))
+    return our_tiling(gpu, product)._replace(band=tiles(product.n))
 
 
 @pytest.mark.parametrize("arch, gpu", [("sm_100a", B200), ("sm_120a", RTX_5090)])
@@ -35,7 +36,7 @@ def test_the_model_loads_what_the_simulator_does(arch, gpu):
     with counts.simulated_gpu(arch) as simulated:
         kernels.gemm(counts.zeros(256, 128, arch), counts.zeros(384, 128, arch), torch.bfloat16)
     product = Product(256, 384, 128)
-    tiling = layers.our_tiling(gpu, product)
+    tiling = our_tiling(gpu, product)
     assert tiling.team == teams(arch, 1)
     assert limits.loaded_bytes(product, tiling) == simulated.launches[0].bytes_read
 
@@ -75,7 +76,7 @@ def fetched_by_a_cache(gpu, product, tiling):
     return fetched * 8704
 
 
-@pytest.mark.parametrize("tiler", [layers.our_tiling, without_bands])
+@pytest.mark.parametrize("tiler", [our_tiling, without_bands])
 @pytest.mark.parametrize("shape", [(8192, 22_016, 4096), (8192, 4096, 22_016), (3072, 3072, 65_536), (8192, 1920, 640)])
 def test_the_model_fetches_about_what_a_cache_does(shape, tiler):
     product = Product(*shape)
@@ -98,19 +99,20 @@ def test_a_pair_of_floats_is_one_instruction_but_two_operations():
         assert limits.stream_limits(B200, 0, cost)["instructions"] == pytest.approx(1)
 
 
-def test_pairs_and_bands_lift_the_modelled_7b_block():
+def test_pairs_and_bands_lift_the_modelled_7b_block(monkeypatch):
     counted, config = counts.count_layer(B200.arch), model.PRESETS["7B"]
 
     def share(gpu, tiler):
-        launches = layers.block(gpu, counted, config, 262_144, tiler)
+        monkeypatch.setattr(layers, "our_tiling", tiler)
+        launches = layers.block(gpu, counted, config, 262_144)
         return sum(launch.operations for launch in launches) / layers.gemm_seconds(launches) / gpu.peak
 
     launches = layers.block(B200, counted, config, 262_144)
     operations = sum(launch.operations for launch in launches)
     assert operations == 6 * 262_144 * config.block_weights / config.n_layer
     assert operations / sum(launch.seconds for launch in launches) > 3.3 * BF16
-    assert share(B200, without_pairs) < 0.45 < 0.65 < share(B200, layers.our_tiling)
-    assert 2 * share(SPARK, without_bands) < share(SPARK, layers.our_tiling)
+    assert share(B200, without_pairs) < 0.45 < 0.65 < share(B200, our_tiling)
+    assert 2 * share(SPARK, without_bands) < share(SPARK, our_tiling)
     assert [share(B200, without_pairs), share(SPARK, without_bands)] == pytest.approx([0.43, 0.31], abs=0.01)
 
 
