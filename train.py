@@ -126,7 +126,8 @@ def read_settings(argv: list[str] | None) -> Settings:
 # ---- The model
 
 
-def describe_layers(settings: Settings, ranks: Ranks) -> str:
+def build_kernels(settings: Settings, ranks: Ranks) -> str:
+    """Returns a line that says what the linear layers will run."""
     if settings.linear:
         return settings.linear
     backend = quartet.describe(settings.fwd, settings.bwd, settings.backend, ranks.device)
@@ -177,7 +178,7 @@ def learning_rate(step: int, settings: Settings) -> float:
 
 
 def rounded(w: Tensor, method: str, backend: str) -> Tensor:
-    """H⁻¹(Q(H(w))): the weights that the forward pass multiplies by."""
+    """H⁻¹(Q(H(w))): the weights that the forward pass multiplies by. Only --recipe plus needs them."""
     quantized = quartet.quantize(w, method, backend=backend).dequantize()
     return quartet.unrotate(quantized, w.shape[1])
 
@@ -193,10 +194,10 @@ def summed_loss(logits: Tensor, targets: Tensor) -> Tensor:
 def train_step(
     model: nn.Module, optimizer: AdamW, batch: Batch, step: int, settings: Settings, ranks: Ranks
 ) -> dict[str, Any]:
-    seed_torch(settings.seed, step, ranks.rank)
+    seed_torch(settings.seed, step, ranks.rank)  # for the backward pass's random signs
     lr = learning_rate(step, settings)
     optimizers.set_rates(optimizer, lr, peak=settings.lr)
-    if step > quantized_steps(settings.steps, settings.bf16_end):
+    if step > quantized_steps(settings.steps, settings.bf16_end):  # by default, never
         unquantize(model)
 
     loss_of = torch.compile(summed_loss) if settings.compile else summed_loss
@@ -229,13 +230,14 @@ def validate(model: nn.Module, batch: Batch, ranks: Ranks) -> float:
     return ranks.sum(total)
 
 
-def train(settings: Settings, data: corpus.Corpus, ranks: Ranks, layers: str) -> Run:
+def train(settings: Settings, data: corpus.Corpus, ranks: Ranks, what_runs: str) -> Run:
     vocab_size = max(data.vocab_size, settings.vocab_size or 0)  # an imported model may have spare rows
     config = replace(Config.of(asdict(settings)), vocab_size=vocab_size)
-    batches = Batches(data, settings.seq_len, settings.batch_size, memory.plan(config, settings, ranks), ranks)
+    micro_batch = memory.plan(config, settings, ranks)  # sequences at once. A run that cannot fit is refused
+    batches = Batches(data, settings.seq_len, settings.batch_size, micro_batch, ranks)
     model = build_model(settings, config, ranks)
     optimizer = build_optimizer(model, settings)
-    run = Run(settings, model, optimizer, batches, layers)
+    run = Run(settings, model, optimizer, batches, what_runs)
     run.load_earlier_weights()
 
     with run:
@@ -264,16 +266,16 @@ def main(argv: list[str] | None = None) -> None:
     if settings.out and not settings.resume and ranks.rank == 0:
         folder.check_empty(settings.out)
     memory.check_early(Config.of(asdict(settings)), settings, ranks)
-    layers = describe_layers(settings, ranks)  # this builds the kernels
+    what_runs = build_kernels(settings, ranks)
     data = load_corpus(settings)  # before the ranks meet, so that none times out while another tokenizes
     settings = resolve.with_data(settings, data)  # as --epochs needs
     with ranks.connected():
-        run = train(settings, data, ranks, layers)
+        run = train(settings, data, ranks, what_runs)
 
     if run.stopped_by:
         sys.exit(128 + run.stopped_by)  # a shell's status for that signal
     if run.finished and ranks.rank == 0:
-        best = report.result(run.out)
+        best = report.print_result(run.out)
         if settings.sample_tokens:
             model, tokenizer = sample.load(best, ranks.device, settings.backend)
             cli.show(sample.write(model, tokenizer, tokens=settings.sample_tokens))

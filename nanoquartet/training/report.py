@@ -14,14 +14,14 @@ from nanoquartet.training.batches import Batches
 from nanoquartet.training.stored import as_last_trained
 
 
-def start(out: Path, config: RunConfig, step: int, layers: str, batches: Batches, model: Any) -> None:
+def print_start(out: Path, config: RunConfig, step: int, what_runs: str, batches: Batches, model: Any) -> None:
     blocks = f"{config['n_layer']} blocks of width {config['n_embd']}"
     step_tokens = batches.batch_size * batches.seq_len
     show(f"model   {blocks}, with {config['block_weights']:,} linear weights")
     if config["init_from"]:
         show(f"from    {config['init_from']}")
     kept = f", except in {' '.join(config['keep_bf16'])}" if config["keep_bf16"] else ""
-    show(f"linear  {layers}{kept}" + "; the head trains in FP4 too" * (config.get("head") == "fp4"))
+    show(f"linear  {what_runs}{kept}" + "; the head trains in FP4 too" * (config.get("head") == "fp4"))
     if bf16_end := config["bf16_end"]:
         show(f"switch  no quantization after step {quantized_steps(config['steps'], bf16_end):,}")
     show(f"device  {batches.ranks}, micro-batch {min(batches.micro_batch, batches.batch_size)}")
@@ -40,7 +40,7 @@ def start(out: Path, config: RunConfig, step: int, layers: str, batches: Batches
         show(f"note    this run will export as --format hf only: {obstacle}")
 
 
-def result(out: Path) -> Path:
+def print_result(out: Path) -> Path:
     """Returns the checkpoint with the best weights."""
     loss, config = folder.read_log(out)[-1]["val_loss"], folder.read_config(out)
     line = f"validation loss {loss:.4f} nats per token"

@@ -51,10 +51,10 @@ class Run:
         model: nn.Module,
         optimizer: Optimizer,
         batches: Batches,
-        layers: str,  # what the linear layers are, for the start-up lines
+        what_runs: str,  # in the linear layers, for the start-up lines
     ) -> None:
         self.settings, self.model = settings, model
-        self.batches, self.ranks, self.layers = batches, batches.ranks, layers
+        self.batches, self.ranks, self.what_runs = batches, batches.ranks, what_runs
         self.config = _config(settings, batches, model)
         self.out = settings.out or folder.new_name(self.config["preset"])
         self.step = 0  # the last that has begun
@@ -123,7 +123,7 @@ class Run:
         with ExitStack() as cleanup:
             if self.ranks.rank == 0:
                 self._open_folder(cleanup)
-                report.start(self.out, self.config, self.step, self.layers, self.batches, bare(self.model))
+                report.print_start(self.out, self.config, self.step, self.what_runs, self.batches, bare(self.model))
             done, total = self.step * self._step_tokens, self.config["steps"] * self._step_tokens
             bar = cli.progress(initial=done, total=total, unit="tok", unit_scale=True, disable=self.ranks.rank > 0)
             self._bar = cleanup.enter_context(bar)
