@@ -82,14 +82,8 @@ def main(argv: list[str] | None = None) -> None:
     add = parser.add_argument
     add("--against", choices=_PEERS, help="the wider format (default: fp8, or the fastest that --bench timed)")
     add("--eff", nargs=2, type=number, default=TABLE_3["quartet"][1], metavar=("N", "D"), help="(default: 0.65 0.95)")
-    add(
-        "--law",
-        nargs=6,
-        type=cli.number(float, 0),
-        default=PUBLISHED,
-        metavar=Law._fields,
-        help="(default: the paper's)",
-    )
+    constant = cli.number(float, 0)
+    add("--law", nargs=6, type=constant, default=PUBLISHED, metavar=Law._fields, help="(default: the paper's)")
     args = parser.parse_args(argv)
 
     device, peer, measured = "", args.against or "fp8", np.array([[1, *args.speedup]])
@@ -119,9 +113,8 @@ def main(argv: list[str] | None = None) -> None:
     panel.pcolormesh(ratio, n, winners, cmap=ListedColormap(_COLOURS), vmin=0, vmax=3, rasterized=True)
     figures.log_axis(panel.xaxis, [1])
     figures.log_axis(panel.yaxis, [1])
-    title = (
-        f"over {peer}, measured on {device}" if args.bench else "{:g}x forward and {:g}x backward".format(*args.speedup)
-    )
+    assumed = "{:g}x forward and {:g}x backward".format(*args.speedup)
+    title = f"over {peer}, measured on {device}" if args.bench else assumed
     panel.set(title=f"Lowest modelled loss, with speed-ups\n{title}", xlabel="tokens per weight", ylabel="weights")
     legend = [Patch(color=_COLOURS[i], label=names[i]) for i in np.unique(winners)]
     picture.legend(handles=legend, loc="outside right center", title="forward:backward")

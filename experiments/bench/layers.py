@@ -18,13 +18,8 @@ from nanoquartet import kernels
 from nanoquartet.layers.choosing import layer_shapes
 
 Linear = Callable[[Tensor, Tensor], Tensor]
+Operands = tuple[Tensor, Tensor, Tensor]  # x, w and dy
 PASSES = ("forward", "backward", "both")
-
-
-class Operands(NamedTuple):
-    x: Tensor
-    w: Tensor
-    dy: Tensor
 
 
 class Contender(NamedTuple):
@@ -49,7 +44,7 @@ def _shapes(width: int) -> list[tuple[int, int]]:
 def _operands(setup: Setup, tokens: int, outputs: int, inputs: int) -> Operands:
     x = setup.randn(tokens, inputs).to(setup.dtype)
     dy = setup.randn(tokens, outputs).to(setup.dtype)
-    return Operands(x, setup.randn(outputs, inputs), dy)
+    return x, setup.randn(outputs, inputs), dy
 
 
 def _check(name: str, exact: Linear, *tensors: Tensor) -> None:
@@ -68,7 +63,7 @@ def _phases(name: str, contender: Contender, operands: list[Operands]) -> Phases
     for x, w, dy in operands:
         x = contender.activations(x).detach().requires_grad_()
         w = contender.weights(w).detach().requires_grad_()
-        layers.append(Operands(x, w, contender.activations(dy)))
+        layers.append((x, w, contender.activations(dy)))
     outputs: list[Tensor] = []
     checked = False
 

@@ -10,11 +10,6 @@ from nanoquartet.training.ranks import Ranks
 from nanoquartet.training.shards import bare
 
 
-def uses_graphs(ranks: Ranks) -> bool:
-    """A graph replays its launches on the addresses that it recorded. FSDP gathers the weights to new ones."""
-    return ranks.device.type == "cuda" and not ranks.sharded and os.environ.get("QUARTET_GRAPHS") != "0"
-
-
 def _begin_pass(model: Any, _inputs: object) -> None:
     """Graphs write their results to memory of their own, which the next pass overwrites."""
     torch.compiler.cudagraph_mark_step_begin()  # or torch guesses, and without gradients takes each block for a pass
@@ -26,7 +21,8 @@ def _begin_pass(model: Any, _inputs: object) -> None:
 
 
 def compile_blocks(model: nn.Module, ranks: Ranks) -> None:
-    graphs = uses_graphs(ranks)
+    # A graph replays its launches on the addresses that it recorded. FSDP gathers the weights to new ones.
+    graphs = ranks.device.type == "cuda" and not ranks.sharded and os.environ.get("QUARTET_GRAPHS") != "0"
     if ranks.count > 1:  # it would cut each block's graph at DDP's buckets. Between blocks, they overlap anyway
         torch._dynamo.config.optimize_ddp = False
     # Inductor moves a backward pass's work into the forward graph, if it needs no gradient. With its own random numbers

@@ -6,7 +6,7 @@ from typing import Any
 
 from nanoquartet.cli import show
 from nanoquartet.corpus import sources
-from nanoquartet.errors import UserError
+from nanoquartet.errors import explain
 from nanoquartet.hf import fp_quant
 from nanoquartet.records import RunConfig, quantized_steps
 from nanoquartet.training import folder
@@ -57,10 +57,8 @@ def print_result(out: Path) -> Path:
 
 
 def open_wandb(out: Path, config: RunConfig) -> Any:
-    try:
+    remedy = "It needs `pip install wandb` and a login. Then --resume, or use --resume --no-wandb."
+    with explain("--wandb failed", remedy):
         import wandb
 
         return wandb.init(name=out.name, id=config["id"], resume="allow", dir=out, config=dict(config))
-    except Exception as error:  # not installed, not logged in, or no network
-        remedy = "It needs `pip install wandb` and a login. Then --resume, or use --resume --no-wandb."
-        raise UserError(f"--wandb failed ({error}). {remedy}") from error
