@@ -35,12 +35,10 @@ def _to_bytes(value: Any) -> Tensor:
 
 
 def _from_bytes(packed: Tensor, device: torch.device) -> Any:
-    """What lay on a GPU comes to this rank's."""
-
-    def placed(storage: Any, where: str) -> Any:
-        return storage if where == "cpu" else storage.to(device=device)
-
-    return torch.load(io.BytesIO(packed.numpy().tobytes()), placed, weights_only=True)
+    """What lay on a GPU comes to this rank's. A tensor's subclass, as in torchao's states, looks up a torch.device."""
+    gpus = [torch.device(kind, number) for kind in ("cuda", "mps") for number in range(64)]
+    moves: Any = dict.fromkeys([*gpus, *map(str, gpus)], str(device))
+    return torch.load(io.BytesIO(packed.numpy().tobytes()), moves, weights_only=True)
 
 
 class State:

@@ -12,6 +12,7 @@ from nanoquartet.errors import UserError
 from nanoquartet.training import folder
 from quartet import train
 from short_runs import SMALL, assert_same_run, checkpoint, resume, rows, run, write_text
+from support import need
 
 pytestmark = pytest.mark.usefixtures("workspace")
 
@@ -25,6 +26,17 @@ def test_any_optimizer_learns_and_resumes_bit_for_bit(monkeypatch, name):
     resume("parts")
     assert_same_run("parts", "whole")
     assert rows("whole")[-1]["loss"] < rows("whole")[0]["loss"]
+
+
+@pytest.mark.parametrize("name", ["AdamW8bit", "AdamW4bit"])
+def test_an_optimizer_with_quantized_states_resumes_bit_for_bit(monkeypatch, name):
+    kind = getattr(need("torchao.optim"), name)
+    monkeypatch.setattr(train, "build_optimizer", lambda model, settings: kind(model.parameters(), settings.lr))
+    with torch.compiler.set_stance("force_eager"):  # it would compile its step for each shape
+        run("whole")
+        run("parts", "--stop-after 2")
+        resume("parts")
+    assert_same_run("parts", "whole")
 
 
 def test_what_cannot_be_saved_is_found_before_the_first_step(monkeypatch, refusal):
