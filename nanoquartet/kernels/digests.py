@@ -20,8 +20,10 @@ from torch import Tensor
 
 _LIBRARIES = {"torch", "numpy", "nanoquartet", *sys.stdlib_module_names}  # what these define counts by its name alone
 _PLAIN_TORCH = {"nanoquartet.kernels.full_precision", "nanoquartet.kernels.padding"}  # but these are part of a step
+_BY_VALUE = str | int | float | tuple | Tensor | functools.partial | None
 
 _syntax_of: dict[str, str] = {}  # a function's, by its bytecode
+_statements: dict[str, list[ast.stmt]] = {}  # by file, those of its top level that define no function or class
 
 
 def _syntax(node: Any) -> str:
@@ -55,6 +57,7 @@ def read_source(file: str) -> None:
         tree = ast.parse("".join(linecache.getlines(file)))
         module = compile(tree, file, "exec", dont_inherit=True)
         compiled = {(code.co_name, code.co_firstlineno): code for code in _nested(module)}
+        _statements[file] = [node for node in tree.body if not isinstance(node, ast.FunctionDef | ast.ClassDef)]
         for node in ast.walk(tree):
             if isinstance(node, ast.FunctionDef):
                 first_line = node.decorator_list[0].lineno if node.decorator_list else node.lineno
@@ -72,6 +75,12 @@ def _disassembled(code: CodeType) -> tuple[str, list[str], list[str]]:
     written = {instruction.argval for instruction in instructions if instruction.opname == "STORE_GLOBAL"}
     names = {name for part in _nested(code) for name in part.co_names}
     return _bytecode(code), sorted(read - written), sorted(names)
+
+
+def _as_set_up(file: str, name: str) -> tuple[str, ...]:
+    """The statements that mention a global. A list or a dict counts by these: it may hold knobs, or a growing log."""
+    names = {each: [getattr(node, "id", None) for node in ast.walk(each)] for each in _statements.get(file, [])}
+    return tuple(_syntax(statement) for statement in names if name in names[statement])
 
 
 def _contents(tensor: Tensor) -> tuple[Any, bytes]:
@@ -139,7 +148,7 @@ class Reading:
             return self._describe(self._members(value) if isinstance(value, type) else self._parts(value), seen)
         if hasattr(value, "__wrapped__"):
             return "decorated", self._describe(self.undecorated(value), seen)
-        return getattr(value, "__name__", type(value).__name__)  # so a table counts by its entry in use alone
+        return getattr(value, "__name__", type(value).__name__)  # so QUANTIZERS counts by its entry in use alone
 
     def _members(self, kind: type) -> tuple[Any, ...]:
         """A Function's backward pass is left out: to call the class does not run it."""
@@ -149,6 +158,9 @@ class Reading:
     def _parts(self, function: FunctionType) -> tuple[Any, ...]:
         bytecode, read, names = _disassembled(self.get(function, "__code__"))
         reached = [self.get(function.__globals__, name) for name in read]
+        for name, value in zip(read, reached.copy()):
+            if not isinstance(value, _BY_VALUE) and not hasattr(value, "__name__") and name != "QUANTIZERS":
+                reached += type(value), _as_set_up(function.__code__.co_filename, name)
         for module in [each for each in reached if isinstance(each, ModuleType) and _is_followed(each)]:
             reached += [self.get(vars(module), name) for name in names if name in vars(module)]
         defaults = function.__defaults__ and self.get(function, "__defaults__")

@@ -197,7 +197,7 @@ def test_the_check_shows_the_error_of_a_launch(monkeypatch):
 # ---- Edits to the files
 
 
-def in_a_copy(tmp_path, file, edits, **variables):
+def in_a_copy(tmp_path, file, edits, code="print(quartet.describe())", **variables):
     shutil.copy(ROOT / "quartet.py", tmp_path)
     shutil.copytree(ROOT / "nanoquartet", tmp_path / "nanoquartet", dirs_exist_ok=True)
     text = (tmp_path / file).read_text("utf-8")
@@ -205,7 +205,7 @@ def in_a_copy(tmp_path, file, edits, **variables):
         assert old in text
         text = text.replace(old, new)
     (tmp_path / file).write_bytes(text.encode())
-    command = [sys.executable, "-c", "import quartet; print(quartet.describe())"]
+    command = [sys.executable, "-c", f"import quartet; {code}"]
     env = os.environ | {"PYTHONPATH": "", **variables}
     return subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, check=True)
 
@@ -229,6 +229,23 @@ def test_comments_docstrings_layout_line_ends_and_a_copy_keep_the_kernels(tmp_pa
 def test_a_print_and_a_later_statement_count(tmp_path, old, new):
     done = in_a_copy(tmp_path, "quartet.py", {old: new})
     assert done.stdout.strip().endswith("integers; quest runs in plain torch") and "edited in quest, so" in done.stderr
+
+
+@pytest.mark.parametrize(
+    "knob, use",
+    [("K = {'clip': 0.5}", "K['clip']"), ("@dataclass\nclass Knobs:\n    clip: float = 0.5\nK = Knobs()", "K.clip")],
+)
+def test_a_knob_in_a_dict_or_an_object_counts_and_a_growing_log_does_not(tmp_path, knob, use):
+    digest = "print(quartet.kernels.edits('quest'))"
+    code = f"{digest}; quartet.quantize(quartet.H, backend='reference'); assert quartet.LOG; {digest}"
+    found = []
+    for value in "0.5", "0.4":
+        edits = {
+            "\n_CLIP = ": f"\nLOG = []\n{knob.replace('0.5', value)}\n_CLIP = ",
+            "    s = e8m0(sigma * _CLIP": f"    LOG.append(1)\n    s = e8m0(sigma * {use}",
+        }
+        found += in_a_copy(tmp_path, "quartet.py", edits, code).stdout.splitlines()
+    assert found[0] == found[1] != found[2] == found[3]
 
 
 def test_an_edited_kernel_runs_only_on_purpose(tmp_path):
