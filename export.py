@@ -31,7 +31,7 @@ def check_code(saved: Checkpoint, shape: Config) -> None:
     if signatures.logits_differ(then, plain.signature(saved["model"].__getitem__, as_written, then["window"])):
         cause = "this run was trained with an edited model.py, and transformers would run a plain Llama"
         raise UserError(f"{cause}. Use sample.py.")
-    if signatures.edits_differ(saved["edits"], run, backward=False):
+    if signatures.edits_differ(run, backward=False):
         raise UserError("this run was trained with other code than is now in quartet.py. Undo the edit first.")
 
 

@@ -29,6 +29,7 @@ from experiments.common.runs import DIVERGED, METHODS, method_name, read_run, re
 from model import PRESETS
 from nanoquartet import cli
 from nanoquartet.errors import UsageError, UserError
+from nanoquartet.layers import signatures
 from nanoquartet.training.flags import Flags
 from nanoquartet.training.settings import recipe_defaults, stored
 
@@ -93,6 +94,8 @@ def _check_same(folder: Path, wanted: Flags) -> None:
     for name in names:
         if wanted[name] != saved.get(name):
             raise UserError(f"{folder} has {name} {saved.get(name)}, not {wanted[name]}. Choose another --out.")
+    if "edits" in saved and signatures.edits_differ(saved, backward=True):
+        raise UserError(f"{folder} was trained with other code than is now in quartet.py. Choose another --out.")
 
 
 def _plan(args: argparse.Namespace, extra: list[str]) -> dict[Path, list[str]]:

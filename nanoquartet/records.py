@@ -41,6 +41,7 @@ class RunConfig(TypedDict, total=False):
     bytes_per_token: float | None
     source: dict[str, Any] | None  # the config.json of the Hugging Face model that the weights came from
     val_loss_before: float | None
+    edits: dict[str, str]  # digests of what was edited in quartet.py
 
 
 def quantized_steps(steps: int, bf16_end: float) -> int:
@@ -48,13 +49,12 @@ def quantized_steps(steps: int, bf16_end: float) -> int:
 
 
 class Checkpoint(TypedDict, total=False):
-    """ckpt.pt. best.pt has a val_loss in place of the optimizer. Early releases stored no `computes` or `edits`."""
+    """ckpt.pt. best.pt has a val_loss in place of the optimizer. Early releases stored no `computes`."""
 
     version: int
     step: int
     config: RunConfig
     computes: Signature
-    edits: dict[str, str]  # digests of what was edited in quartet.py
     model: dict[str, Tensor]
     optimizer: dict[str, dict[str, Any]]  # by the parameter's name
     optimizer_class: str

@@ -15,6 +15,7 @@ import sample
 import train
 from model import Llama
 from nanoquartet import corpus, devices
+from nanoquartet.corpus.sources import digest
 from nanoquartet.corpus.tokenizers import identity
 from nanoquartet.errors import UserError
 from nanoquartet.records import RunConfig
@@ -93,6 +94,7 @@ def read_run(folder: Path) -> Run:
         settings = {name: value for name, value in config.items() if name not in _NO_SETTINGS}
         tokenizer = run_folder.tokenizer_spec(folder, config)
         settings["tokenizer_id"] = identity(tokenizer) if Path(tokenizer).is_file() else tokenizer
+        settings["edits"] = digest(config["edits"])[:6] if config.get("edits") else None
         tokens = config["steps"] * config["batch_size"] * config["seq_len"]
         finished = bool(log) and log[-1]["step"] == config["steps"]
         loss = log[-1]["val_loss"] if finished else math.nan
@@ -146,6 +148,8 @@ def _peers(name: str, result: Result, settings: dict[str, Any], with_size: bool)
     """A setting shows where it differs among the runs for which this is equal. Some just follow the size and budget."""
     if name == "fingerprint":  # of as much text as the run read
         return result.tokens, str(settings["data"]), settings["tokenizer"], settings["init_from"]
+    if name == "edits":  # to those parts of quartet.py that the method uses
+        return result.method
     follows = dict.fromkeys(_SHAPE, result.params) | {"lr": settings["preset"], "steps": settings["steps"]}
     return None if with_size else follows.get(name)
 

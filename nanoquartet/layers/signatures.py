@@ -117,6 +117,6 @@ def edits(run: Mapping[str, Any]) -> dict[str, str]:
     return kernels.edits(*_used(run, backward=True))
 
 
-def edits_differ(then: dict[str, str], run: Mapping[str, Any], backward: bool) -> bool:
-    used = _used(run, backward)
+def edits_differ(run: Mapping[str, Any], backward: bool) -> bool:
+    then, used = run["edits"], _used(run, backward)
     return {name: then[name] for name in used if name in then} != kernels.edits(*used)

@@ -34,6 +34,7 @@ def _config(settings: flags.Options, batches: Batches, model: nn.Module) -> RunC
         fingerprint=batches.corpus.fingerprint,
         bytes_per_token=batches.corpus.bytes_per_token,
         val_loss_before=None,
+        edits=signatures.edits(flags.stored(settings)),
     )
     return cast(RunConfig, {**flags.stored(settings), **facts})
 
@@ -61,7 +62,6 @@ class Run:
         self.stopped_by = 0  # the signal on which all ranks have agreed to stop
         self._signal = 0  # that this rank has caught
         self._step_tokens = batches.batch_size * batches.seq_len
-        self._edits = signatures.edits(self.config)
         self._best, self._best_step = math.inf, 0  # validation loss
         self._log: IO[bytes] | None = None
         self._wandb: Any = None
@@ -98,6 +98,7 @@ class Run:
             cause = f"{self.out} was trained with other code than is now in {files}"
             raise UserError(f"{cause}. Undo the edit, or start a new run from its weights with --init-from.")
         self.step = state["step"]
+        self.config["edits"] = saved.get("edits", self.config["edits"])  # after --bf16-end's switch, they may differ
         with suppress(UserError):  # if it is missing or damaged, the next validation writes it
             self._best = folder.read_checkpoint(self.out / "best.pt")["val_loss"]
 
@@ -190,7 +191,7 @@ class Run:
         weights = {key: gathered(tensor, self.ranks.rank == 0) for key, tensor in model.state_dict().items()}
         if self._log:
             os.fsync(self._log.fileno())  # the log may run ahead of the checkpoint, never behind it
-            facts = {"step": self.step, "config": self.config, "computes": computes, "edits": self._edits}
+            facts = {"step": self.step, "config": self.config, "computes": computes}
             folder.write_checkpoint(self.out / name, facts | {"model": weights} | more)
 
     def save_if_best(self, val_loss: float) -> None:

@@ -112,7 +112,7 @@ def edited_files(saved: Checkpoint, model: nn.Module, custom: str | None, backwa
     now = signatures.take(bare(model), then["window"][: bare(model).config.seq_len + 1], custom)
     files = {
         "model.py": signatures.logits_differ(then, now),
-        "quartet.py": signatures.edits_differ(saved["edits"], run, backward),
+        "quartet.py": signatures.edits_differ(run, backward),
         str(custom): custom == run["linear"] and signatures.layers_differ(then, now),
     }
     return " and ".join(file for file, differs in files.items() if differs)

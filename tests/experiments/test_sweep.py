@@ -295,6 +295,16 @@ def test_runs_pool_only_if_nothing_that_moves_a_loss_differs(swept, changes, lab
     assert len(drawn[0].legends[0].texts) == len(rows)
 
 
+def test_runs_before_and_after_an_edit_to_quartet_py_do_not_pool(swept, sweep_flags, monkeypatch):
+    shutil.copytree(swept, "out")
+    monkeypatch.setattr("quartet._CLIP", 0.4)
+    with pytest.raises(SystemExit, match="other code than is now in quartet.py"):
+        sweep.main([*sweep_flags, "--out=out"])
+    sweep.main([*sweep_flags, "--seeds=0", "--methods=quartet", "--out=edited", "--figure=a.svg"])
+    for paths in ["out", "edited"], ["out/results.csv", "edited/results.csv"]:
+        assert re.fullmatch(r"bf16; quartet; quartet edits=\w{6}, against bf16", "; ".join(sorted(rows_of(*paths))))
+
+
 def test_a_harmless_flag_shows_if_it_is_what_was_varied(swept):
     run = swept / "quartet-1x32-0.02x-seed0"
     assert set(rows_of(run, edited(run, "b", backend="cpu"))) == {"quartet backend=reference", "quartet backend=cpu"}
