@@ -45,7 +45,7 @@ class RunConfig(TypedDict, total=False):
 
 
 def quantized_steps(steps: int, bf16_end: float) -> int:
-    return steps - round(bf16_end * steps)
+    return steps - max(1, round(bf16_end * steps)) if bf16_end else steps
 
 
 class Checkpoint(TypedDict, total=False):

@@ -25,6 +25,11 @@ def test_it_is_the_papers_run_up_to_the_switch_and_quantizes_nothing_after_it(mo
     assert [row["quantized"] for row in rows("a")] == [1, 1, 1, 0, 0, 0]
 
 
+def test_a_share_of_less_than_a_step_still_ends_unquantized():
+    run("a", "--bf16-end 0.01")
+    assert [row["quantized"] for row in rows("a")] == [1, 1, 1, 1, 1, 0]
+
+
 @pytest.mark.parametrize("more", ["", "--keep-bf16 down --dtype bfloat16 --recipe plus", "--compile"])
 def test_it_resumes_on_either_side(monkeypatch, more):
     compile = torch.compile
