@@ -99,7 +99,10 @@ def mention_best(stored: Stored) -> None:
 
 def mention_repeats(stored: Stored, config: RunConfig) -> None:
     """A run reads as much of its text as its length needs, always from the same places."""
-    if stored.saved and stored.config["data"] == config["data"]:
+    if not stored.saved:
+        return
+    shared = set(sources.parts(stored.config["data"])) & set(sources.parts(config["data"]))
+    if shared or stored.config["fingerprint"] == config["fingerprint"]:
         remedy = "Give other --data or, if there is more of this, tokenize it all with data.py and give that folder"
         note(f"text will repeat that {stored.name} was trained on, though the passes count this run's alone. {remedy}")
 

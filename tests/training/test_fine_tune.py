@@ -90,9 +90,10 @@ def test_a_failed_last_save_leaves_the_best_weights(monkeypatch, refusal):
 def test_training_longer_says_that_text_repeats(capsys):
     run("a")
     write_text(Path("book.txt"), seed=1)
-    for out, text, repeats in ("b", "text.txt", True), ("c", "book.txt", False):
-        start_from("a", out, f"--data {text} --steps 1")
-        assert ("text will repeat that" in capsys.readouterr().err) == repeats
+    Path("copy.txt").write_bytes(Path("text.txt").read_bytes())
+    for out, text in zip("bcde", ["text.txt", "book.txt text.txt", "copy.txt", "book.txt"]):
+        start_from("a", out, f"--data {text} --steps 6 --batch-size 4")  # it reads as much as the first
+        assert ("text will repeat that" in capsys.readouterr().err) == (text != "book.txt")
 
 
 def test_the_starting_weights_can_be_the_best(capsys):
