@@ -77,10 +77,13 @@ def _disassembled(code: CodeType) -> tuple[str, list[str], list[str]]:
     return _bytecode(code), sorted(read - written), sorted(names)
 
 
+def _mentions(statement: ast.stmt, name: str) -> bool:
+    return any(isinstance(node, ast.Name) and node.id == name for node in ast.walk(statement))
+
+
 def _as_set_up(file: str, name: str) -> tuple[str, ...]:
     """The statements that mention a global. A list or a dict counts by these: it may hold knobs, or a growing log."""
-    names = {each: [getattr(node, "id", None) for node in ast.walk(each)] for each in _statements.get(file, [])}
-    return tuple(_syntax(statement) for statement in names if name in names[statement])
+    return tuple(_syntax(statement) for statement in _statements.get(file, []) if _mentions(statement, name))
 
 
 def _contents(tensor: Tensor) -> tuple[Any, bytes]:
