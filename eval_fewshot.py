@@ -21,13 +21,13 @@ import torch
 import torch.nn.functional as F
 from torch.nn.utils.rnn import pad_sequence
 
-import quartet
 import sample
 from model import Llama
 from nanoquartet import cli, devices
 from nanoquartet.corpus import Tokenizer, formats, hub
 from nanoquartet.corpus.fields import Fields
 from nanoquartet.errors import BackendError, UserError, explain
+from nanoquartet.kernels import BACKENDS
 
 __all__ = ["main"]
 
@@ -219,7 +219,7 @@ def _parse_flags(argv: list[str] | None) -> argparse.Namespace:
     add("--seed", type=int, default=1234, help="for the choice of shots (default: 1234)")
     add("--batch-tokens", type=positive, default=4096, help="tokens in one forward pass (default: 4096)")
     add("--device", help=cli.DEVICE_HELP)
-    add("--backend", choices=quartet.BACKENDS, default="auto", help=cli.BACKEND_HELP)
+    add("--backend", choices=BACKENDS, default="auto", help=cli.BACKEND_HELP)
     args = parser.parse_args(argv)
     if (args.file or args.shots_file) and not args.task:
         parser.error(f"name the file's task with --task: {', '.join(_TASKS)}")

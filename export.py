@@ -12,7 +12,7 @@ from torch import Tensor
 import quartet
 from model import Config
 from nanoquartet import cli
-from nanoquartet.errors import UserError
+from nanoquartet.errors import UserError, explain
 from nanoquartet.hf import fp_quant, llama, plain, writing
 from nanoquartet.hf.writing import Export
 from nanoquartet.layers import signatures
@@ -41,18 +41,19 @@ def as_hf(run: RunConfig, shape: Config, weights: dict[str, Tensor]) -> Export:
 
 
 def as_fp_quant(run: RunConfig, shape: Config, weights: dict[str, Tensor]) -> Export:
-    quantizer = quartet.QUANTIZERS[run["fwd"]]
+    method = str(run["fwd"])
+    quantizer = quartet.QUANTIZERS[method]
     assert quantizer  # only bf16 has none
     tensors: dict[str, Tensor] = {}
     for name, weight in weights.items():
         layer = name.removesuffix(".weight")
         if layer.endswith("_proj") and layer not in llama.unquantized(shape):
             codes, scales, _ = quantizer(quartet.rotate(weight))
-            packed = fp_quant.layer(codes, scales, quartet.H, run["fwd"])
+            packed = fp_quant.layer(codes, scales, quartet.H, method)
             tensors |= {f"{layer}.{part}": tensor for part, tensor in packed.items()}
         else:
             tensors[name] = weight.bfloat16()
-    quantization = fp_quant.config(run["fwd"], llama.unquantized(shape))
+    quantization = fp_quant.config(method, llama.unquantized(shape))
     config = llama.write_config(run, shape, "bfloat16") | {"quantization_config": quantization}
     return Export(config, tensors, fp_quant.ADVICE)
 
@@ -74,7 +75,8 @@ def main(argv: list[str] | None = None) -> None:
     if not saved:
         raise UserError(f"{args.ckpt} is a Hugging Face model already. Name a run's folder.")
     weights = llama.split_weights(saved["model"], shape)
-    check_code(saved, shape)
+    with explain(f"{args.ckpt} was trained with a recipe that is no longer here", "Restore it.", ValueError):
+        check_code(saved, shape)
     if args.format == "fp-quant":
         fp_quant.check(run, shape, saved["model"])
     export = FORMATS[args.format](run, replace(shape, seq_len=origin.context), weights)

@@ -91,11 +91,13 @@ PRESETS = {
 }
 
 
-def linear_layer(fwd: str, bwd: str, backend: str, custom: str | None = None) -> Linear:
+def linear_layer(
+    fwd: str | None, bwd: str | None, backend: str, custom: str | None = None, recipe: str | None = None
+) -> Linear:
     """QuartetLinear with these settings, or else the class that `custom` names as "module:Class"."""
     if custom:
         return find_layer(custom)
-    return partial(quartet.QuartetLinear, fwd=fwd, bwd=bwd, backend=backend)
+    return partial(quartet.QuartetLinear, recipe=quartet.Recipe.of(recipe, fwd, bwd), backend=backend)
 
 
 def _rope_tables(config: Config, positions: Tensor) -> tuple[Tensor, Tensor]:
@@ -171,7 +173,7 @@ class Block(nn.Module):
 class FP4Head(nn.Linear):
     """Trains in FP4, but for the rows of the likeliest tokens: they are few, and rounding them costs the most loss.
 
-    It has its own quantizers, which --fwd and --bwd do not change.
+    It has its own recipe, which no flag changes.
     """
 
     in_fp4 = True  # until --bf16-end

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import torch
 
-import quartet
 from model import Config, Llama, linear_layer
 from nanoquartet import cli, devices
 from nanoquartet.corpus import Tokenizer, load_tokenizer
 from nanoquartet.errors import UserError
+from nanoquartet.kernels import BACKENDS
 from nanoquartet.training import stored
 
 __all__ = ["load", "main"]
@@ -25,7 +25,7 @@ def load(ckpt_dir: str | Path, device: torch.device | str = "cpu", backend: str 
     origin = stored.read(ckpt_dir)
     run, shape = origin.config, Config.of(origin.config)
     try:
-        linear = linear_layer(run["fwd"], run["bwd"], backend, run["linear"])
+        linear = linear_layer(run["fwd"], run["bwd"], backend, run["linear"], run.get("recipe"))
         model = Llama(replace(shape, seq_len=origin.context), linear, backend=backend)
     except (ImportError, ValueError) as error:
         raise UserError(f"{origin.path} was trained with a layer that is no longer here: {error}") from error
@@ -70,7 +70,7 @@ def main(argv: list[str] | None = None) -> None:
     )
     add("--seed", type=cli.number(int, 0), default=0, help="another seed gives another text (default: 0)")
     add("--device", help=cli.DEVICE_HELP)
-    add("--backend", choices=quartet.BACKENDS, default="auto", help=cli.BACKEND_HELP)
+    add("--backend", choices=BACKENDS, default="auto", help=cli.BACKEND_HELP)
     args = parser.parse_args(argv)
 
     prompt = args.prompt.encode(errors="replace").decode()  # a shell can pass bytes that are not text

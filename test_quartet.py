@@ -17,16 +17,18 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import quartet
+from nanoquartet import devices
 from support import need
 
 H = torch.tensor(scipy.linalg.hadamard(32) / 32**0.5)  # float64
 FP4 = ["quest", "quest-rms", "rtn", "sr"]
 NEAREST = ["quest", "quest-rms", "rtn"]
-HUGE = [(4096, 1024, 2048)] * torch.cuda.is_available()  # many more tiles than a GPU has SMs
+GPU = torch.cuda.is_available() and devices.best_backend(torch.device("cuda")) == "cuda"  # one that the kernels run on
+HUGE = [(4096, 1024, 2048)] * GPU  # many more tiles than a GPU has SMs
 SIGNS = torch.tensor([1.0 if 0x9E3779B9 >> i & 1 else -1.0 for i in range(32)])
 
 
-@pytest.fixture(params=["reference", "cpu", *["cuda"] * torch.cuda.is_available()])
+@pytest.fixture(params=["reference", "cpu", *["cuda"] * GPU])
 def backend(request):
     torch.manual_seed(0)
     with torch.device("cuda" if request.param == "cuda" else "cpu"):

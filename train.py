@@ -1,11 +1,12 @@
 """Pre-train a Llama with all three GEMMs of its linear layers in MXFP4.
 
 python train.py                         # a tiny model on Python's standard library: minutes on a CPU, no network
-python train.py --fwd bf16 --bwd bf16   # the same with no quantization
+python train.py --recipe bf16           # the same with no quantization
+python train.py --recipe rotation=0     # an ablation. Also y.x=bf16, group=16, mask=off, nvfp4, ...
 python train.py --data book.txt         # your own text
 python train.py --resume                # go on with the latest run
 python train.py --init-from runs/tiny-1 --data book.txt   # fine-tune it, or a Hugging Face Llama
-torchrun --nproc_per_node 8 train.py --preset 30M --data c4-gpt2   # the paper's run, on tokens from data.py
+torchrun --nproc_per_node 8 train.py --preset 30M --data c4-gpt2 --compile   # the paper's run, on tokens from data.py
 """
 
 import math
@@ -43,8 +44,9 @@ class Settings(Options):
 
     preset: str = flag("tiny, or one of the paper's sizes", "tiny", choices=PRESETS)
     init_from: str | None = flag("start from the weights of a run, or of a Hugging Face Llama", None)
-    fwd: str = flag("the forward quantizer", "quest", choices=quartet.QUANTIZERS)
-    bwd: str = flag("the backward quantizer", "rtn", choices=quartet.QUANTIZERS)
+    recipe: str = flag("a name, or changes like dw.dy=sr, or both; add plus to average the last weights", "paper")
+    fwd: str | None = flag("one of QUANTIZERS for the forward pass, such as quest-rms (default: the recipe's)", None)
+    bwd: str | None = flag("likewise for the backward pass, such as sr", None)
     linear: str | None = flag("your own layer in place of QuartetLinear, as module:Class", None)
     keep_bf16: str | list[str] | None = flag("layers that stay unquantized, such as last, down or blocks.0.attn")
     head: str = flag("fp4 trains the output head in FP4 too (default: bf16, as in the paper)", choices=("bf16", "fp4"))
@@ -68,7 +70,6 @@ class Settings(Options):
     warmup: float = flag("in steps, or below 1 as a share of the run", 0.1)
     weight_decay: float = flag("of the linear layers", 0.1)
     grad_clip: float = flag("the largest norm of the gradient; 0 for no limit", 1.0)
-    recipe: str = flag("plus settles and averages the weights at the end", "paper", choices=("paper", "plus"))
     bf16_end: float = flag("the share of the steps, at the end, that run with no quantization", 0.0)
     seed: int = flag("of the weights, the data's order and the backward signs", 0)
 
@@ -113,7 +114,7 @@ def read_settings(argv: list[str] | None) -> Settings:
 
     with bad_flags():
         config = Config.of(values)
-        linear_layer(values["fwd"], values["bwd"], values["backend"], values["linear"])
+        linear_layer(values["fwd"], values["bwd"], values["backend"], values["linear"], values["recipe"])
     if config.keep_bf16:
         with torch.device("meta"):  # this draws no weights, and refuses a word that names no layer
             Llama(config, nn.Linear)
@@ -130,13 +131,13 @@ def build_kernels(settings: Settings, ranks: Ranks) -> str:
     """Returns a line that says what the linear layers will run."""
     if settings.linear:
         return settings.linear
-    backend = quartet.describe(settings.fwd, settings.bwd, settings.backend, ranks.device)
-    return f"{backend} (fwd {settings.fwd}, bwd {settings.bwd})"
+    backend = quartet.describe(recipe=settings.recipe, backend=settings.backend, device=ranks.device)
+    return f"{settings.recipe}: {backend}"
 
 
 def build_model(settings: Settings, config: Config, ranks: Ranks) -> nn.Module:
     seed_torch(settings.seed)  # every rank draws the same weights, on the CPU, so they depend on the seed alone
-    linear = linear_layer(settings.fwd, settings.bwd, settings.backend, settings.linear)
+    linear = linear_layer(settings.fwd, settings.bwd, settings.backend, settings.linear, settings.recipe)
     model = ranks.distribute(Llama(config, linear, ranks.shard, settings.backend))
     if settings.compile:
         compiling.compile_blocks(model, ranks)
@@ -177,12 +178,6 @@ def learning_rate(step: int, settings: Settings) -> float:
     return settings.lr * ((1 + floor) / 2 + (1 - floor) / 2 * cosine)
 
 
-def rounded(w: Tensor, method: str, backend: str) -> Tensor:
-    """H⁻¹(Q(H(w))): the weights that the forward pass multiplies by. Only --recipe plus needs them."""
-    quantized = quartet.quantize(w, method, backend=backend).dequantize()
-    return quartet.unrotate(quantized, w.shape[1])
-
-
 def summed_loss(logits: Tensor, targets: Tensor) -> Tensor:
     """What the model trains on, from logits [B, T, V] and targets [B, T]. Validation is the cross-entropy alone."""
     return cross_entropy(logits, targets)
@@ -213,8 +208,8 @@ def train_step(
     grad_norm = nn.utils.clip_grad_norm_(model.parameters(), settings.grad_clip or math.inf)
     optimizer.step()
     optimizer.zero_grad()
-    if settings.recipe == "plus":
-        plus.settle(model, optimizer, lr, step, settings.steps, rounded)
+    if plus.is_in(settings.recipe):
+        plus.settle(model, optimizer, lr, step, settings.steps)
     return {"loss": ranks.sum(total), "lr": lr, "grad_norm": grad_norm}  # whatever you add here is logged
 
 

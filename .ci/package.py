@@ -25,7 +25,7 @@ class Package(BuildHookInterface):
                 build_data["force_include_editable"][str(pointer)] = name
             return
         places = {"quartet.py": "quartet/__init__.py", "mxfp4.cu": "nanoquartet/kernels/mxfp4.cu"}
-        for name in "build", "data", "eval_fewshot", "export", "model", "sample", "train":
+        for name in "build", "data", "eval_fewshot", "export", "model", "recipes", "sample", "train":
             places[f"{name}.py"] = f"quartet/{name}.py"
         for file in (root / "nanoquartet").rglob("*"):
             if file.suffix in (".py", ".cpp", ".json"):

@@ -22,7 +22,7 @@ import data
 import quartet
 from experiments.common import figures, tables
 from experiments.common.flags import COUNT, add_checkpoint_flags, script_parser
-from experiments.common.runs import load_checkpoint, method_name
+from experiments.common.runs import load_checkpoint, method_of
 from experiments.simulated import hadamard
 from model import Llama
 from nanoquartet import cli
@@ -157,7 +157,7 @@ def main(argv: list[str] | None = None) -> None:
                 f"{folder} and {args.ckpt[0]} differ in data, tokenizer or --seq-len. Name runs that match."
             )
         if folder not in args.ckpt:
-            method = method_name(f"{config['fwd']}:{config['bwd']}")
+            method = method_of(config)
             losses.setdefault(f"trained with {method}", []).append(evaluate(model, validation))
             continue
         if config["fwd"] != "bf16" or config["n_embd"] % 32:

@@ -90,7 +90,14 @@ def main(argv: list[str] | None = None) -> None:
     parser = script_parser(__doc__, "quantizers")
     known = [name for name, quantizer in quartet.QUANTIZERS.items() if quantizer]
     add = parser.add_argument
-    add("--methods", nargs="+", choices=known, default=known, help="(default: all of quartet.QUANTIZERS)")
+    usual = [*PAPER, "fp8", *quartet.twin.edits(*known)]
+    add(
+        "--methods",
+        nargs="+",
+        choices=known,
+        default=list(dict.fromkeys(usual)),
+        help="(default: the paper's, fp8, yours)",
+    )
     add("--groups", type=cli.number(int, 1024), default=65536, help="of 32 numbers (default: 65536)")
     add("--ckpt", type=Path, help="a run's folder: measure its layers, in place of Gaussian data")
     add_checkpoint_flags(parser)

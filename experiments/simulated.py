@@ -1,8 +1,9 @@
-"""What the layers of baselines.py and recipes.py share. They round their operands to 4 bits, and multiply in float32.
+"""What the layers of baselines.py share. They round their operands to 4 bits, and multiply in float32.
 
 Shapes: x [tokens, inputs], w [outputs, inputs], dy [tokens, outputs].
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,18 +11,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from quartet import H
-
 Pair = tuple[Tensor, Tensor]
 Rounding = Callable[[Tensor], Tensor]
 TINY = 1e-30  # the least scale, so that zeros give zeros
+_TWO = torch.tensor([[1.0, 1], [1, -1]])
+_H = functools.reduce(torch.kron, [_TWO] * 5) * 32**-0.5  # their own: an edit to quartet.py's must not change a rival
 
 
 def hadamard(x: Tensor, most: int = 2**30) -> Tensor:
     """Rotate the last axis in blocks of the largest power of two that divides it, up to `most`. Its own inverse."""
     size = math.gcd(x.shape[-1], most)
     if size <= 32:
-        matrix = H[:size, :size].to(x) * math.sqrt(32 / size)  # a corner of a Sylvester matrix is a smaller one
+        matrix = _H[:size, :size].to(x) * math.sqrt(32 / size)  # a corner of a Sylvester matrix is a smaller one
         return (x.reshape(-1, size) @ matrix).view(x.shape)
     groups = hadamard(x, 32).unflatten(-1, (-1, size // 32, 32))  # H_size = H_(size/32) ⊗ H_32
     return hadamard(groups.mT).mT.reshape(x.shape)

@@ -3,6 +3,7 @@
     python -m experiments.sweep                                     # BF16 and Quartet, three seeds each
     python -m experiments.sweep --methods bf16 sr:bf16 bf16:sr luq-int4 my_layers:MyLinear --seeds 0
     python -m experiments.sweep --methods bf16 bf16-plus quartet plus nvfp4 quartet-ii --sizes 1x64
+    python -m experiments.sweep --methods quartet rotation=0 dw.dy=sr,dw.rotation=16 --baseline quartet
     python -m experiments.sweep --vary lr 1e-3 3e-3 --vary batch-size 8 16
     python -m experiments.sweep --sizes 30M 50M --ratios 25 100 400 --data c4 --out runs/c4
     python -m experiments.sweep --report experiments/results.csv    # no training: the table and plot of our runs
@@ -25,11 +26,11 @@ import train
 from experiments.common import comparison
 from experiments.common.flags import positive, script_parser
 from experiments.common.results import read_results, write_results
-from experiments.common.runs import DIVERGED, METHODS, method_name, read_run, read_runs, split_label, split_recipe
+from experiments.common.runs import DIVERGED, LAYERS, method_name, read_run, read_runs, split_label
 from model import PRESETS
 from nanoquartet import cli
 from nanoquartet.errors import UsageError, UserError
-from nanoquartet.layers import signatures
+from nanoquartet.layers import naming, signatures, stored_recipe
 from nanoquartet.training.flags import Flags
 from nanoquartet.training.settings import recipe_defaults, stored
 
@@ -39,15 +40,16 @@ _GO_ON = "to go on with all of its runs, give the same command again, with no --
 
 
 def _method_flags(method: str) -> list[str]:
-    layers, recipe = split_recipe(method)
-    long = METHODS.get(layers, layers)
-    fwd, _, bwd = long.partition(":")
-    if fwd in quartet.QUANTIZERS and bwd in quartet.QUANTIZERS:
-        return [f"--fwd={fwd}", f"--bwd={bwd}", f"--recipe={recipe}"]
-    if fwd in quartet.QUANTIZERS or not bwd:
-        choices = f"FWD:BWD with each of {', '.join(quartet.QUANTIZERS)}; {', '.join(METHODS)}, plus; or module:Class"
-        raise UserError(f"unknown method {layers!r}. Use {choices}.")
-    return [f"--linear={long}", f"--recipe={recipe}"]
+    layers, plus = naming.split_plus(method_name(method))
+    layers = LAYERS.get(layers, layers)
+    module, colon, name = layers.partition(":")
+    if colon and module.lower() not in quartet.QUANTIZERS and name.isidentifier():
+        return [f"--linear={layers}", *["--recipe=plus"] * plus]
+    try:
+        quartet.Recipe.of(layers)
+    except ValueError as error:
+        raise UsageError(f"--methods {method}: {error}. Layers are {', '.join(LAYERS)}, or module:Class") from error
+    return [f"--recipe={method_name(method)}"]
 
 
 def _size_flags(size: str) -> list[str]:
@@ -88,6 +90,9 @@ def _folder_name(method: str, size: str, ratio: float, seed: int, variant: dict[
 def _check_same(folder: Path, wanted: Flags) -> None:
     recipe = recipe_defaults(train.Settings)
     saved: Flags = {**recipe, **read_run(folder).config}
+    if saved["linear"] != wanted["linear"] and read_run(folder).result.method == method_name(wanted["recipe"]):
+        return  # an early release ran this recipe as a --linear
+    saved |= stored_recipe.as_now(saved)
     names = [*recipe, "data", "column", "encoding"]
     if wanted["tokenizer"] and not os.path.isabs(saved["tokenizer"]):  # a file is recorded under another spelling
         names.append("tokenizer")
@@ -137,8 +142,8 @@ def _train(folder: Path, flags: list[str]) -> None:
 def main(argv: list[str] | None = None) -> None:
     parser = script_parser(__doc__, "sweep")
     add = parser.add_argument
-    names = ", ".join(METHODS)
-    add("--methods", nargs="+", default=["bf16", "quartet"], help=f"FWD:BWD, module:Class, {names}, plus, METHOD-plus")
+    methods = f"what --recipe takes, or a layer: module:Class, {', '.join(LAYERS)} (default: bf16 quartet)"
+    add("--methods", nargs="+", default=["bf16", "quartet"], help=methods)
     add("--sizes", nargs="+", default=["2x64"], help="presets, or LAYERSxWIDTH with tiny's recipe (default: 2x64)")
     add("--ratios", nargs="+", type=positive, default=[25], help="tokens per weight (default: 25)")
     add("--seeds", nargs="+", type=int, default=[0, 1, 2], help="(default: 0 1 2)")

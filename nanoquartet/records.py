@@ -15,8 +15,8 @@ class RunConfig(TypedDict, total=False):
     id: str
     preset: str
     init_from: str | None
-    fwd: str
-    bwd: str
+    fwd: str | None  # layers/stored_recipe.py reads these two and the recipe
+    bwd: str | None
     linear: str | None
     keep_bf16: list[str] | None
     head: str

@@ -12,10 +12,12 @@ from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from importlib.util import spec_from_file_location
 from pathlib import Path
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
-NAMES = ("build", "data", "eval_fewshot", "export", "model", "sample", "train")
+from nanoquartet.kernels import digests
+
+NAMES = ("build", "data", "eval_fewshot", "export", "model", "recipes", "sample", "train")
 
 
 def _import(name: str, *args: Any, **kwargs: Any) -> ModuleType:
@@ -54,7 +56,7 @@ class _Finder(MetaPathFinder):
         if package != "quartet" or name not in NAMES:
             return None
         file = str(self.folder / f"{name}.py")
-        needed = [name] if name == "model" else [name, "model", "sample"]
+        needed = [name] if name in ("model", "recipes") else [name, "model", "sample"]
         ordinary = all(map(self._leads_here, needed)) and not target  # a `target` is a sibling that is being reloaded
         return spec_from_file_location(fullname, file, loader=_Alias(name) if ordinary else _Sibling(fullname, file))
 
@@ -72,9 +74,32 @@ def _mention_a_bypassed_checkout(folder: Path) -> None:
         print(f"quartet: {cause}. Use `python train.py`, or `pip install -e .`", file=sys.stderr)
 
 
-def as_submodules(quartet_file: str) -> list[str]:
-    """Serve the files beside quartet.py as its submodules. Returns the `__path__` that Python asks of a package."""
-    folder = Path(quartet_file).parent
-    _mention_a_bypassed_checkout(folder)
-    sys.meta_path[:] = [_Finder(folder), *(other for other in sys.meta_path if not isinstance(other, _Finder))]
-    return [str(folder)]
+def _load_recipes(quartet: dict[str, Any], file: Path) -> None:
+    """recipes.py fills quartet.py's tables. A copy of quartet.py gets entries of its own, which call its functions."""
+    if quartet["__name__"] != "quartet":
+        itself = SimpleNamespace(**quartet)
+
+        def importing(name: str, *args: Any) -> Any:
+            return itself if name == "quartet" else __import__(name, *args)
+
+        names = {
+            "__name__": f"{quartet['__name__']}.recipes",
+            "__builtins__": vars(builtins) | {"__import__": importing},
+        }
+        exec(compile(file.read_bytes(), file, "exec"), names)
+    elif "quartet.recipes" in sys.modules:  # quartet.py is being reloaded
+        importlib.reload(sys.modules["quartet.recipes"])
+    else:
+        importlib.import_module("quartet.recipes")
+
+
+def as_submodules(quartet: dict[str, Any]) -> None:
+    """Serve the files beside quartet.py, whose globals these are, as its submodules. Then load recipes.py."""
+    folder = Path(quartet["__file__"]).parent
+    if quartet["__name__"] == "quartet":
+        quartet["__path__"] = [str(folder)]  # which makes it a package
+        _mention_a_bypassed_checkout(folder)
+        sys.meta_path[:] = [_Finder(folder), *(other for other in sys.meta_path if not isinstance(other, _Finder))]
+    if (folder / "recipes.py").is_file():
+        digests.read_source(str(folder / "recipes.py"))
+        _load_recipes(quartet, folder / "recipes.py")

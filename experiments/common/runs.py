@@ -6,11 +6,13 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 
+import quartet
 import sample
 import train
 from model import Llama
@@ -18,39 +20,41 @@ from nanoquartet import corpus, devices
 from nanoquartet.corpus.sources import digest
 from nanoquartet.corpus.tokenizers import identity
 from nanoquartet.errors import UserError
+from nanoquartet.layers import naming, stored_recipe
 from nanoquartet.records import RunConfig
 from nanoquartet.training import folder as run_folder
 from nanoquartet.training.settings import reading, stored
 
-# A method is FWD:BWD as in the paper, or a layer's module:Class. These have short names too.
-METHODS = {
-    "bf16": "bf16:bf16",
-    "quartet": "quest:rtn",
+# A method is a recipe's text, or a layer's module:Class. These layers have short names too.
+LAYERS = {
     "luq-int4": "experiments.baselines:LuqInt4",
     "luq-fp4": "experiments.baselines:LuqFp4",
     "jetfire-fp4": "experiments.baselines:JetfireFp4",
     "halo-fp4": "experiments.baselines:HaloFp4",
     "lss-int4": "experiments.baselines:LssInt4",
     "lsq:bf16": "experiments.baselines:Lsq",
-    "nvfp4": "experiments.recipes:NVFP4",
-    "quartet-ii": "experiments.recipes:QuartetII",
-    "no-hadamard": "experiments.recipes:NoHadamard",
+}
+_SHORT = {long: short for short, long in LAYERS.items()} | {
+    "experiments.recipes:NVFP4": "nvfp4",  # as old runs name these three
+    "experiments.recipes:QuartetII": "quartet-ii",
+    "experiments.recipes:NoHadamard": "no-hadamard",
 }
 
 
 def method_name(method: str) -> str:
-    """Its shortest name. Under --recipe plus, "quartet" is called "plus", and any other method gets "-plus"."""
-    layers, recipe = split_recipe(method)
-    short = next((name for name, long in METHODS.items() if long == layers), layers)
-    if recipe == "paper":
-        return short
-    return "plus" if short == "quartet" else f"{short}-plus"
+    """Its shortest name. The paper's recipe is called "quartet". A text that is no method of today's stays as it is."""
+    layers, plus = naming.split_plus(method)
+    layers = layers.lower() if layers.lower() in LAYERS else layers
+    with suppress(ValueError):
+        layers = str(quartet.Recipe.of(layers))
+    layers = _SHORT.get(layers, layers)
+    return naming.with_plus(layers) if plus else "quartet" if layers == "paper" else layers
 
 
-def split_recipe(method: str) -> tuple[str, str]:
-    if method == "plus":
-        return "quartet", "plus"
-    return method.removesuffix("-plus"), "plus" if method.endswith("-plus") else "paper"
+def method_of(config: RunConfig) -> str:
+    if not config["linear"]:
+        return method_name(stored_recipe.text(config))
+    return method_name(config["linear"] + "-plus" * stored_recipe.is_plus(config))
 
 
 DIVERGED = "diverged"  # the sweep leaves an empty file of this name in such a run's folder
@@ -87,8 +91,7 @@ def read_run(folder: Path) -> Run:
         config = json.loads((folder / "config.json").read_bytes())
         run_folder.check_version(folder, config["version"])
         log = run_folder.read_log(folder)
-        layers = config["linear"] or f"{config['fwd']}:{config['bwd']}"
-        method = method_name(layers + "-plus" * (config.get("recipe") == "plus"))
+        method = method_of(config)
         if "val_windows" not in config:
             config["val_windows"] = config["val_batches"] * config["batch_size"]
         settings = {name: value for name, value in config.items() if name not in _NO_SETTINGS}
@@ -187,6 +190,6 @@ def load_checkpoint(path: Path, args: argparse.Namespace) -> tuple[Llama, corpus
     model, tokenizer = sample.load(path, devices.choose(args.device))
     config = read_run(path.parent if path.is_file() else path).config
     if config["linear"]:
-        raise UserError(f"{path} was trained with --linear {config['linear']}. Name a run with --fwd and --bwd.")
+        raise UserError(f"{path} was trained with --linear {config['linear']}. Name a run with a recipe.")
     torch.manual_seed(args.seed)
     return model, corpus.load(args.data or config["data"], tokenizer.name, **reading(config)), config

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from nanoquartet import kernels
 from nanoquartet.errors import UserError
+from nanoquartet.layers import stored_recipe
 from nanoquartet.layers.choosing import is_kept, layer_shapes
 from nanoquartet.records import RunConfig
 
@@ -34,8 +35,11 @@ def obstacle(run: RunConfig, shape: Any, weights: dict[str, Tensor]) -> str:
     if run.get("bf16_end") and run["fwd"] == "bf16":
         causes.append("a run that ends quantized, without --bf16-end")
     elif run["linear"] or run["fwd"] not in _METHODS:
-        trained = f"--linear {run['linear']}" if run["linear"] else f"--fwd {run['fwd']}"
+        trained = f"--fwd {run['fwd']}" if run["fwd"] else f"--recipe {run['recipe']}"
+        trained = f"--linear {run['linear']}" if run["linear"] else trained
         causes.append(f"--fwd {' or '.join(_METHODS)}, not {trained}")
+    elif (r := stored_recipe.read(run)).tiles or (r.y.group, r.y.rotation) != (32, 32):
+        causes.append(f"a forward pass with groups and a rotation of 32, and no tiles, not --recipe {run['recipe']}")
     odd = [name for name, (inputs, _) in layer_shapes(weights).items() if inputs % 128]
     if not all(is_kept(name, shape) for name in odd):
         kinds = dict.fromkeys(name.rpartition(".")[2] for name in odd)
@@ -47,7 +51,7 @@ def obstacle(run: RunConfig, shape: Any, weights: dict[str, Tensor]) -> str:
 def check(run: RunConfig, shape: Any, weights: dict[str, Tensor]) -> None:
     if cause := obstacle(run, shape, weights):
         raise UserError(f"{cause}. Use --format hf, or first train on with --init-from RUN and such flags.")
-    if edited := " and ".join(kernels.edits(run["fwd"], "forward pass")):
+    if edited := " and ".join(kernels.edits(str(run["fwd"]), "forward pass")):
         raise UserError(f"quartet.py's {edited} has been edited, and a server has the original. Use --format hf.")
 
 

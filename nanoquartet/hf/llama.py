@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from nanoquartet.errors import UserError
+from nanoquartet.layers import naming, stored_recipe
 from nanoquartet.layers.choosing import is_kept
 from nanoquartet.records import RunConfig
 
@@ -128,8 +129,9 @@ def notes(run: RunConfig) -> dict[str, Any]:
     """What config.json keeps of a run, for --init-from. A tokenizer's file is in the folder, and needs no name."""
     names = "fwd", "bwd", "keep_bf16", "special_tokens"
     kept: dict[str, Any] = {name: run.get(name) for name in names if name in run}
+    kept["recipe"] = naming.split_plus(stored_recipe.text(run))[0] or "paper"
     if run["linear"]:  # its weights are written as those of plain layers
-        kept |= {"fwd": "bf16", "bwd": "bf16"}
+        kept |= {"recipe": "bf16", "fwd": "bf16", "bwd": "bf16"}
     return kept if os.path.isabs(run["tokenizer"]) else kept | {"tokenizer": run["tokenizer"]}
 
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from nanoquartet import hf
 from nanoquartet.errors import UsageError, explain
 from nanoquartet.hf import tokenizer
+from nanoquartet.layers import stored_recipe
 from nanoquartet.records import RunConfig
 
 _LOAD = """    model = transformers.AutoModelForCausalLM.from_pretrained(FOLDER)
@@ -36,7 +37,7 @@ def advice(run: RunConfig, unquantized: list[str]) -> str:
         return f"{warning}\n\n{_LOAD}"
     if run["fwd"] == "bf16":
         return f"Its forward pass was not quantized, so it needs nothing but transformers.\n\n{_LOAD}"
-    convert = f"    quartet.convert(model, skip={unquantized}, fwd={run['fwd']!r})"
+    convert = f"    quartet.convert(model, skip={unquantized}, recipe={stored_recipe.text(run)!r})"
     warning = (
         "Keep the last line. The weights were trained to be quantized, and the model is worse without it.\n"
         "Score it both ways to see by how much. lm-eval and vLLM run the folder unquantized."

@@ -2,12 +2,14 @@
 
 import functools
 import sys
+from typing import Any
 
 import torch
 
 from nanoquartet.errors import BackendError, say_once
-from nanoquartet.kernels import check, cpu, cuda, nvrtc, twins
+from nanoquartet.kernels import check, cpu, cuda, cxx, nvrtc, steps
 from nanoquartet.kernels.packed import METHODS
+from nanoquartet.layers import naming
 
 BACKENDS = ("auto", "reference", "cpu", "cuda")
 
@@ -33,10 +35,10 @@ def _load_or_warn(device: torch.device) -> cpu.Kernels | cuda.Kernels | None:
 
 @functools.cache
 def _checked_target(
-    library: cpu.Kernels | cuda.Kernels, device: torch.device, named: bool, methods: tuple[str, ...], *unedited: str
+    library: Any, device: torch.device, named: bool, methods: tuple[str, ...], twin: Any, *unedited: str
 ) -> str:
     file = "mxfp4.cpp" if isinstance(library, cpu.Kernels) else "mxfp4.cu"
-    with_a_twin = [method for method in METHODS if method in methods] + list(twins.STEPS)
+    with_a_twin = [method for method in METHODS if method in methods] + list(steps.STEPS)
     if edited := ", ".join(name for name in with_a_twin if name not in unedited):
         cause = f"quartet.py has been edited in {edited}, so {file} cannot stand in there"
         if named:
@@ -44,7 +46,7 @@ def _checked_target(
         say_once(f"quartet: {cause}. Your code runs, in plain torch, which is slower")
     if isinstance(library, cuda.Kernels) and device.type == "cuda":
         device = library.device  # by its number: plain "cuda" would mean the first GPU to another thread
-    if fault := check.first_fault(library, device, methods):
+    if fault := check.first_fault(library, device, methods, twin):
         cause = f"{file} gives wrong results for {fault} on {library.name}"
         on_purpose = f"QUARTET_TRUST_KERNELS=1 runs an edited {file}. If you did not edit it, please report this"
         if named:
@@ -54,30 +56,50 @@ def _checked_target(
     return library.target
 
 
-def choose(backend: str, device: torch.device, methods: tuple[str, ...]) -> str:
-    """The target that will run. A backend that is asked for by name runs or raises; `auto` may fall back."""
-    no_kernels = METHODS.keys().isdisjoint(methods)
-    if backend == "reference" or (backend == "auto" and no_kernels):
+def choose(backend: str, device: torch.device, methods: tuple[str, ...], twin: Any = None) -> str:
+    """For the quantizers that round. A backend that is asked for by name runs or raises; `auto` may fall back."""
+    naming.check_choices([backend], BACKENDS)
+    of_use = methods and (device.type == "cpu" or not METHODS.keys().isdisjoint(methods))  # a CPU's serve any quantizer
+    if backend == "reference" or (backend == "auto" and not of_use):
         return "reference"
     library = _load_or_warn(device) if backend == "auto" else _load(backend, device)
-    if library is None:
+    if library is None or not of_use:
         return "reference"
-    twins.refresh()
-    if no_kernels:
-        return library.target
-    return _checked_target(library, device, backend != "auto", methods, *twins.unedited)
+    twin = twin or steps.original()
+    twin.refresh()
+    return _checked_target(library, device, backend != "auto", methods, twin, *twin.unedited)
 
 
-def describe(target: str, fwd: str, bwd: str) -> str:
+def _in_plain_torch(recipe: Any, twin: Any) -> list[str]:
+    quantizers: dict[str, None] = {}
+    products: list[str] = []
+    perhaps: list[str] = []  # these run in the kernel if their codes can be packed
+    for name, (_, second) in naming.PRODUCTS.items():
+        p = getattr(recipe, name)
+        operands = (p.a, False), (p.b, recipe.tiles and second == "w")
+        lacking = [method for method, tiles in operands if not steps.has_kernel(twin, method, p, tiles=tiles)]
+        quantizers |= {method: None for method in lacking if twin.source["QUANTIZERS"][method]}
+        can_pack = p.kernels in cxx.FORMS and p.group == 32 and "bf16" not in lacking
+        if lacking:
+            (perhaps if can_pack else products).append(name)
+    edited = [name for name in steps.STEPS if name not in twin.unedited]
+    parts = [*quantizers, *edited] + [f"the GEMM of {' and '.join(products)}"] * bool(products)
+    return parts + ["any GEMM whose codes are not MXFP4"] * bool(perhaps)
+
+
+def describe(recipe: Any, twin: Any) -> str:
+    """Of a recipe that `twin` has prepared."""
+    target = recipe.y.kernels
     if target == "reference":
         return "reference backend: quantization emulated in plain torch"
     if target in nvrtc.FP4_GPUS:
         line = f"cuda backend ({target}): native FP4 on the tensor cores"
     elif nvrtc.emulated(target):
         line = f"cuda backend ({target}): FP4 emulated, with fused quantizers and BF16 products"
+    elif all(getattr(recipe, name).group != 32 for name in naming.PRODUCTS):
+        line = f"cpu backend ({target}): it only rotates"
     else:
-        line = f"cpu backend ({target}): FP4 emulated exactly, with the 4-bit codes multiplied as integers"
-    for name in sorted({fwd, bwd}) + list(twins.STEPS):
-        if name not in twins.unedited:
-            line += f"; {name} runs in plain torch"
+        line = f"cpu backend ({target}): MXFP4 emulated exactly, with the 4-bit codes multiplied as integers"
+    if parts := _in_plain_torch(recipe, twin):
+        line += f"; in plain torch: {', '.join(parts)}"
     return line + "; not checked against quartet.py" * check.skipped()

@@ -1,4 +1,4 @@
-"""Loads mxfp4.cpp, and calls its two kernels."""
+"""Loads mxfp4.cpp, and calls its kernels."""
 
 import ctypes
 import functools
@@ -13,12 +13,17 @@ from nanoquartet.errors import BackendError
 from nanoquartet.kernels import cxx
 from nanoquartet.kernels.packed import FORMATS
 
-_PACKING = {"quantize": Struct("Q3q f4x q6Qq"), "gemm": Struct("2QqQ3q f4x qQq")}  # Q is a pointer
+_PACKING = {  # Q is a pointer
+    "quantize": Struct("Q3q f4x q6Q2q"),
+    "gemm": Struct("2QqQ3q f4x qQq"),
+    "rotate": Struct("Q3q f4x q2QqQ4q"),
+    "pack": Struct("3Q2q3Qq"),
+}
 _NUMBERS = {int, float, bool}
 
 
 class Kernels:
-    """One form of mxfp4.cpp. Its methods are those of cuda.Kernels."""
+    """One form of mxfp4.cpp. `quantize` and `gemm` are as in cuda.Kernels."""
 
     def __init__(self, target: str) -> None:
         self.target, self.name = target, f"this CPU ({target})"
@@ -36,8 +41,14 @@ class Kernels:
         arguments = [0 if each is None else each if type(each) in _NUMBERS else each.data_ptr() for each in values]
         self._functions[name](_PACKING[name].pack(*arguments, torch.get_num_threads()))
 
-    def quantize(self, x: Tensor, settings: tuple, plain: tuple, transposed: tuple) -> None:
-        self._launch("quantize", x, *settings, *plain[:2], *transposed[:2])  # a CPU needs no BF16 values
+    def quantize(self, x: Tensor, settings: tuple, plain: tuple, transposed: tuple, rotate: bool = True) -> None:
+        self._launch("quantize", x, *settings, *plain[:2], *transposed[:2], rotate)  # a CPU needs no BF16 values
+
+    def rotate(self, *arguments: Any) -> None:
+        self._launch("rotate", *arguments)
+
+    def pack(self, *arguments: Any) -> None:
+        self._launch("pack", *arguments)
 
     def gemm(
         self,

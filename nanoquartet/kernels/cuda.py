@@ -99,8 +99,10 @@ class Kernels:
         with self._context:
             _cu("cuLaunchKernel", self._functions[name], *grid, *block, shared, stream, ctypes.addressof(pointers), 0)
 
-    def quantize(self, x: Tensor, settings: tuple, plain: tuple, transposed: tuple) -> None:
+    def quantize(self, x: Tensor, settings: tuple, plain: tuple, transposed: tuple, rotate: bool = True) -> None:
         """The kernel's arguments, in its order. `plain` is x's blocks, mask and values, and `transposed` xᵀ's."""
+        if not rotate:  # a program that was exported on a CPU may ask for this
+            raise BackendError("mxfp4.cu always rotates: use the reference backend for this recipe")
         _, rows, cols, *_ = settings
         self._launch("quantize", tiles(rows) * tiles(cols), x, *settings, *plain, *transposed)
 

@@ -19,7 +19,8 @@ from typing import Any
 from torch import Tensor
 
 _LIBRARIES = {"torch", "numpy", "nanoquartet", *sys.stdlib_module_names}  # what these define counts by its name alone
-_PLAIN_TORCH = {"nanoquartet.kernels.full_precision", "nanoquartet.kernels.padding"}  # but these are part of a step
+_PLAIN_TORCH = {"nanoquartet.kernels.full_precision", "nanoquartet.kernels.grouping"}  # but these are part of a step
+_TABLES = ("QUANTIZERS", "RECIPES")  # each counts by its entries in use alone
 _BY_VALUE = str | int | float | tuple | Tensor | functools.partial | None
 
 _syntax_of: dict[str, str] = {}  # a function's, by its bytecode
@@ -86,7 +87,7 @@ def _as_set_up(file: str, name: str) -> tuple[str, ...]:
     return tuple(_syntax(statement) for statement in _statements.get(file, []) if _mentions(statement, name))
 
 
-def _contents(tensor: Tensor) -> tuple[Any, bytes]:
+def contents(tensor: Tensor) -> tuple[Any, bytes]:
     """From its memory, since a write through `.data` leaves no other trace."""
     storage = tensor.untyped_storage()
     return tensor.stride(), ctypes.string_at(storage.data_ptr(), storage.nbytes()) if tensor.is_cpu else b""
@@ -114,7 +115,7 @@ class Reading:
         for look_up, owner, name, value in self._values.values():
             if look_up(owner, name, None) is not value:
                 return False
-        return all(_contents(tensor) == contents for tensor, contents in self._tensors.values())
+        return all(contents(tensor) == before for tensor, before in self._tensors.values())
 
     def get(self, owner: Any, name: str) -> Any:
         """A dict's item or an object's attribute, or None."""
@@ -142,8 +143,8 @@ class Reading:
         if isinstance(value, functools.partial):
             return self._describe((value.func, value.args, tuple(value.keywords.items())), seen)
         if isinstance(value, Tensor):
-            self._tensors[id(value)] = value, _contents(value)
-            return value.dtype, _contents(value)
+            self._tensors[id(value)] = value, contents(value)
+            return value.dtype, contents(value)
         if id(value) in seen:
             return seen.index(id(value))
         if _is_followed(value) and not isinstance(value, ModuleType):
@@ -151,7 +152,7 @@ class Reading:
             return self._describe(self._members(value) if isinstance(value, type) else self._parts(value), seen)
         if hasattr(value, "__wrapped__"):
             return "decorated", self._describe(self.undecorated(value), seen)
-        return getattr(value, "__name__", type(value).__name__)  # so QUANTIZERS counts by its entry in use alone
+        return getattr(value, "__name__", type(value).__name__)
 
     def _members(self, kind: type) -> tuple[Any, ...]:
         """A Function's backward pass is left out: to call the class does not run it."""
@@ -162,7 +163,7 @@ class Reading:
         bytecode, read, names = _disassembled(self.get(function, "__code__"))
         reached = [self.get(function.__globals__, name) for name in read]
         for name, value in zip(read, reached.copy()):
-            if not isinstance(value, _BY_VALUE) and not hasattr(value, "__name__") and name != "QUANTIZERS":
+            if not isinstance(value, _BY_VALUE) and not hasattr(value, "__name__") and name not in _TABLES:
                 reached += type(value), _as_set_up(function.__code__.co_filename, name)
         for module in [each for each in reached if isinstance(each, ModuleType) and _is_followed(each)]:
             reached += [self.get(vars(module), name) for name in names if name in vars(module)]

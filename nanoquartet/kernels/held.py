@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from nanoquartet.kernels.packed import Packed
 
-Copies = dict[tuple[str, str], Packed]  # of one weight, by method and target
+Copies = dict[tuple[str, str, bool], Packed]  # of one weight: by method, target, and whether it is rotated
 
 
 class _Held(threading.local):

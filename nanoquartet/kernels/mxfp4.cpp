@@ -1,16 +1,23 @@
-// MXFP4 on a CPU: the two kernels of mxfp4.cu, on the layout that packed.py describes.
+// MXFP4 on a CPU: the two kernels of mxfp4.cu, on the layout that packed.py describes, and two more.
 //
 // quantize   One vector lane works on one group, and a group's 32 values lie in 32 vectors. So the Hadamard transform
 //            is plain adds, a group's maximum is a plain max, and nothing crosses lanes.
 // gemm       Twice a code is an integer from -12 to 12, so the dot product of two groups is exact in int8 instructions.
 //            One float multiply-add then applies the scales.
+// rotate     What comes before a quantizer that runs in plain torch,
+// pack       and what comes after it, if its codes are MXFP4.
 //
 // The code uses the vector types of GCC and clang. Only the first section knows about instruction sets.
 
+#include <pthread.h>
+
 #include <atomic>
+#include <condition_variable>
 #include <cstdint>
 #include <cstring>
+#include <functional>
 #include <memory>
+#include <mutex>
 #include <thread>
 #include <utility>
 #include <tuple>
@@ -153,6 +160,46 @@ INLINE void load_rows(U v[4], const void* p, i64 stride) {
   transpose4(v);
 }
 
+// Where there is no OpenMP, these threads sleep between calls. So they start once, and keep their scratch memory.
+struct Pool {
+  std::mutex in_use, mutex;
+  std::condition_variable changed;
+  std::function<void(i64)> work;
+  i64 started = 0, unclaimed = 0, running = 0;
+
+  static Pool& get() {
+    static Pool* pool = new Pool;
+    [[maybe_unused]] static int once = pthread_atfork(nullptr, nullptr, [] { pool = new Pool; });  // forks lose threads
+    return *pool;
+  }
+
+  void help() {
+    for (std::unique_lock lock(mutex);;) {
+      changed.wait(lock, [&] { return unclaimed > 0; });
+      i64 thread = unclaimed--;
+      running++;
+      lock.unlock();
+      work(thread);
+      lock.lock();
+      if (--running == 0) changed.notify_all();
+    }
+  }
+
+  // Any one call of `shared` finishes all of the work, so nobody waits for a helper that wakes late.
+  void run(i64 helpers, std::function<void(i64)> shared) {
+    std::lock_guard one_caller(in_use);
+    std::unique_lock lock(mutex);
+    for (; started < helpers; started++) std::thread(&Pool::help, this).detach();
+    work = shared, unclaimed = helpers;
+    lock.unlock();
+    changed.notify_all();
+    shared(0);
+    lock.lock();
+    unclaimed = 0;
+    changed.wait(lock, [&] { return running == 0; });
+  }
+};
+
 // Run task(0) .. task(n - 1). No two write the same byte, so the result does not depend on the number of threads.
 // As in torch, each thread has a contiguous share, which is likely to be in its own cache. Then it helps the others.
 template <class Task> static void parallel(i64 n, i64 threads, Task task) {
@@ -172,10 +219,7 @@ template <class Task> static void parallel(i64 n, i64 threads, Task task) {
 #pragma omp parallel for num_threads(threads) schedule(static)
   for (i64 thread = 0; thread < threads; thread++) work(thread);
 #else
-  std::vector<std::thread> helpers;
-  for (i64 thread = 1; thread < min(threads, n); thread++) helpers.emplace_back(work, thread);
-  work(0);
-  for (auto& helper : helpers) helper.join();
+  Pool::get().run(min(threads, n) - 1, work);
 #endif
 }
 
@@ -241,6 +285,14 @@ INLINE F norm(const F* v, int from) {
   return sqrt(sum_of_squares(v, from, inverse(unit))) * scale_value(unit);
 }
 
+INLINE F sigma(const F* v) {
+  F centred[32], mean = {};
+  UNROLL for (int i = 0; i < 32; i++) centred[i] = v[i] * 0.125f - v[0] * 0.125f;  // no overflow; 0 for a constant
+  UNROLL for (int i = 0; i < 32; i++) mean += centred[i] * 0.03125f;
+  UNROLL for (int i = 0; i < 32; i++) centred[i] -= mean;
+  return norm(centred, 0) * (8 * RSQRT32);
+}
+
 // The butterflies between the vectors of v that lie `stride` to `stride * N / 2` apart.
 template <int N> INLINE void butterflies(F* v, int stride) {
   F r[N];
@@ -272,14 +324,27 @@ INLINE F stochastic(F a, U& state) {
   return abs((noise * step + a + big) - big);
 }
 
-// Rotate and quantize one group of W rows. v is the group, times its signs over √32.
-template <int method> INLINE void quantize_groups(F* v, const Packed& out, i64 row, i64 group, uint32_t seed) {
+// One group of W rows: in each lane, its 32 codes as four words, and its scale.
+INLINE void write_groups(U words[4], U e, const Packed& out, i64 row, i64 group) {
+  transpose4(words);
+  u8 *codes = out.codes(row, group), *scales = out.scale(row, group);
+  UNROLL for (int r = 0; r < W; r++) {
+    memcpy(codes + 16 * r, (u8*)&words[r % 4] + r / 4 * 16, 16);
+    scales[16 * r] = e[r];
+  }
+}
+
+// Rotate and quantize one group of W rows. v is the group: for a rotation, times its signs over √32.
+template <int method>
+INLINE void quantize_groups(F* v, bool rotate, const Packed& out, i64 row, i64 group, uint32_t seed) {
   // H keeps lengths, and turns value 0 into the mean. So σ and the RMS can be had before it, with no subtraction.
   F scale = {};
-  if (method == QUEST) scale = norm(v, 1) * CLIP + 1e-8f;
-  if (method == QUEST_RMS) scale = norm(v, 0) * (CLIP * 1.41421356f);
-  UNROLL for (int i = 0; i < 4; i++) butterflies<8>(v + 8 * i, 1);
-  UNROLL for (int i = 0; i < 8; i++) butterflies<4>(v + i, 8);
+  if (method == QUEST) scale = (rotate ? norm(v, 1) : sigma(v)) * CLIP + 1e-8f;
+  if (method == QUEST_RMS) scale = norm(v, 0) * (rotate ? CLIP * 1.41421356f : CLIP / 4);
+  if (rotate) {
+    UNROLL for (int i = 0; i < 4; i++) butterflies<8>(v + 8 * i, 1);
+    UNROLL for (int i = 0; i < 8; i++) butterflies<4>(v + i, 8);
+  }
   if (method >= RTN) scale = absmax(v, 0) * 0.25f;
   U e = e8m0(v[0]) == 255 ? 255 : e8m0(scale);  // H spreads a NaN or an infinity to every value
   e = e == 254 ? 253 : e;                        // 1 / 2^127 is no normal float
@@ -294,12 +359,7 @@ template <int method> INLINE void quantize_groups(F* v, const Packed& out, i64 r
     words[i / 8] = words[i / 8] >> 4 | code;
   }
 
-  transpose4(words);
-  u8 *codes = out.codes(row, group), *scales = out.scale(row, group);
-  UNROLL for (int r = 0; r < W; r++) {
-    memcpy(codes + 16 * r, (u8*)&words[r % 4] + r / 4 * 16, 16);
-    scales[16 * r] = e[r];
-  }
+  write_groups(words, e, out, row, group);
   if (method < RTN) store(out.mask_word(row, group), masks[0] | masks[1] | masks[2] | masks[3]);
 }
 
@@ -379,8 +439,8 @@ static void clear_block(const Packed& out, i64 row, i64 col) {
 
 // The 128 × 128 values from (top, left) on.
 template <int method>
-static void quantize_block(Source source, i64 top, i64 left, const float* factors, uint32_t seed, Packed plain,
-                           Packed transposed) {
+static void quantize_block(Source source, i64 top, i64 left, bool rotate, const float* factors, uint32_t seed,
+                           Packed plain, Packed transposed) {
   i64 bottom = min(top + TILE, source.rows), right = min(left + TILE, source.cols);
   if (bottom < top + TILE || right < left + TILE) clear_block(plain, top, left), clear_block(transposed, left, top);
   Patch patch;
@@ -392,7 +452,7 @@ static void quantize_block(Source source, i64 top, i64 left, const float* factor
           alignas(64) F v[32];
           side ? patch.columns(v, first, factors) : patch.rows(v, first, factors);
           i64 out_row = (side ? col : row) + first, out_group = (side ? row : col) / 32;
-          quantize_groups<method>(v, side ? transposed : plain, out_row, out_group, seed);
+          quantize_groups<method>(v, rotate, side ? transposed : plain, out_row, out_group, seed);
         }
     }
 }
@@ -400,15 +460,15 @@ static void quantize_block(Source source, i64 top, i64 left, const float* factor
 // x is [rows, cols] with cols a multiple of 32. If it is packed, `gain` undoes its ¾. Either output may be null.
 extern "C" void quantize(const u8* x, i64 format, i64 rows, i64 cols, float gain, i64 method, const float* signs,
                          const uint32_t* seed, u8* blocks, uint32_t* mask, u8* blocks_t, uint32_t* mask_t,
-                         i64 threads) {
+                         i64 rotate, i64 threads) {
   Packed plain{blocks, mask, rows, cols}, transposed{blocks_t, mask_t, cols, rows};
   auto block = method == QUEST ? quantize_block<QUEST> : method == QUEST_RMS ? quantize_block<QUEST_RMS>
              : method == RTN   ? quantize_block<RTN>   : quantize_block<SR>;
   float factors[32];
-  for (int i = 0; i < 32; i++) factors[i] = signs ? signs[i] * RSQRT32 : RSQRT32;
+  for (int i = 0; i < 32; i++) factors[i] = !rotate ? 1 : signs ? signs[i] * RSQRT32 : RSQRT32;
   parallel(tiles(rows) * tiles(cols), threads, [&](i64 tile) {
     i64 top = tile / tiles(cols) * TILE, left = tile % tiles(cols) * TILE;
-    block({x, format, rows, cols, gain}, top, left, factors, seed ? *seed : 0, plain, transposed);
+    block({x, format, rows, cols, gain}, top, left, rotate, factors, seed ? *seed : 0, plain, transposed);
   });
 }
 
@@ -492,19 +552,27 @@ INLINE Pairs to_bf16(F low, F high) {
   return shuffle<odd, 0>(round(low), round(high), std::make_integer_sequence<int, 2 * W>());
 }
 
+INLINE void write_row(const F* v, u8* out, i64 format) {  // 32 values
+  if (format == F32) UNROLL for (int j = 0; j < 32 / W; j++) store(out + 4 * W * j, v[j]);
+  else UNROLL for (int j = 0; j < 32 / W; j += 2) store(out + 2 * W * j, to_bf16(v[j], v[j + 1]));
+}
+
+// What to multiply vector j of a group by: `factor` where the mask has its bit, and else 0. So a NaN stays.
+INLINE F masked(float factor, uint32_t mask, int j) {
+  return ((U{} + mask) & (U{} + 1) << (lanes() + j * W)) != 0 ? all(factor) : all(0);
+}
+
 // The last step for 32 results of one row: scale, mask, rotate back, and write.
 INLINE void finish(const F* c, float gain, uint32_t mask, bool unrotate, u8* out, i64 format) {
   F v[32 / W];
   UNROLL for (int j = 0; j < 32 / W; j++) v[j] = c[j] * gain;
   if (unrotate) {
-    UNROLL for (int j = 0; j < 32 / W; j++) {
-      I kept = ((U{} + mask) & (U{} + 1) << (lanes() + j * W)) != 0;
-      v[j] = lane_butterflies(v[j] * (kept ? all(RSQRT32) : all(0)));  // a product, so that a NaN stays
-    }
+    UNROLL for (int j = 0; j < 32 / W; j++) v[j] = lane_butterflies(v[j] * masked(RSQRT32, mask, j));
     butterflies<32 / W>(v, 1);
+  } else if (mask != ~0u) {
+    UNROLL for (int j = 0; j < 32 / W; j++) v[j] *= masked(1, mask, j);
   }
-  if (format == F32) UNROLL for (int j = 0; j < 32 / W; j++) store(out + 4 * W * j, v[j]);
-  else UNROLL for (int j = 0; j < 32 / W; j += 2) store(out + 2 * W * j, to_bf16(v[j], v[j + 1]));
+  write_row(v, out, format);
 }
 
 // `zero` lies 2^23 above a scale. In a tile of rows with a scale above 2^104 that would overflow, so there it gets less
@@ -563,7 +631,7 @@ static void gemm_task(const Product& product, i64 top, i64 left, int rows, int c
   }
 }
 
-// out [m, n] = gain · A [m, k] @ B [n, k]ᵀ, then the mask and H⁻¹ if `unrotate`. n and k are multiples of 32.
+// out [m, n] = gain · A [m, k] @ B [n, k]ᵀ, then any mask, then H⁻¹ if `unrotate`. n and k are multiples of 32.
 extern "C" void gemm(u8* a, u8* b, i64 k, u8* out, i64 format, i64 m, i64 n, float gain, i64 unrotate, uint32_t* mask,
                      i64 threads) {
   Product product{{a, nullptr, m, k}, {b, nullptr, n, k}, {nullptr, mask, m, n}, out, format, gain, unrotate != 0};
@@ -578,6 +646,118 @@ extern "C" void gemm(u8* a, u8* b, i64 k, u8* out, i64 format, i64 m, i64 n, flo
   });
 }
 
+// ---- rotate
+
+constexpr int SPAN = 256;  // the largest rotation
+using Strip = F[32][SPAN / W];
+
+// 32 rows of x, or of xᵀ, from (top, left) on. Zeros stand beyond its edge.
+static void read_strip(Strip& strip, const Source& s, bool transposed, i64 top, i64 left, int width) {
+  float ones[32];
+  for (float& one : ones) one = 1;
+  for (int c = 0; c < width; c += 32) {
+    i64 row = transposed ? left + c : top, col = transposed ? top : left + c;
+    Patch patch;
+    if (row < s.rows && col < s.cols) patch.fill(s, row, col);
+    else patch = Patch{};
+    for (int first = 0; first < 32; first += W) {
+      F v[32];
+      transposed ? patch.rows(v, first, ones) : patch.columns(v, first, ones);
+      UNROLL for (int r = 0; r < 32; r++) strip[r][(c + first) / W] = v[r];
+    }
+  }
+}
+
+// H on each `size` of a row's values, after their `factors`.
+template <int size> static void hadamard(F* row, int width, const float* factors) {
+  for (F* v = row; v < row + width / W; v += size / W) {
+    UNROLL for (int j = 0; j < size / W; j++) v[j] = lane_butterflies(v[j] * load<F>(factors + j * W));
+    butterflies<size / W>(v, 1);
+  }
+}
+
+// out [m, n] = H((x or xᵀ) ⊙ mask ⊙ signs), for an H of 16 to 256, or of 0 for none. x is as `quantize` takes it.
+extern "C" void rotate(const u8* x, i64 format, i64 rows, i64 cols, float gain, i64 transposed, uint32_t* mask,
+                       const float* signs, i64 size, u8* out, i64 out_format, i64 m, i64 n, i64 threads) {
+  auto turn = size == 16 ? hadamard<16> : size == 32 ? hadamard<32> : size == 64 ? hadamard<64>
+            : size == 128 ? hadamard<128> : hadamard<256>;
+  float factors[SPAN];
+  for (int i = 0; i < size; i++) factors[i] = (signs ? signs[i] : 1) / __builtin_sqrt(size);
+  Packed masks{nullptr, mask, m, n};
+  i64 across = (n + SPAN - 1) / SPAN, bytes = out_format == BF16 ? 2 : 4;
+  parallel((m + 31) / 32 * across, threads, [&](i64 task) {
+    i64 top = task / across * 32, left = task % across * SPAN, width = min<i64>(SPAN, n - left);
+    Strip strip;
+    read_strip(strip, {x, format, rows, cols, gain}, transposed, top, left, width);
+    for (i64 r = 0; r < min<i64>(32, m - top); r++) {
+      for (int c = 0; mask && c < width; c += 32) UNROLL for (int j = 0; j < 32 / W; j++)
+        strip[r][c / W + j] *= masked(1, *masks.mask_word(top + r, (left + c) / 32), j);
+      if (size) turn(strip[r], width, factors);
+      u8* to = out + ((top + r) * n + left) * bytes;
+      for (int c = 0; c < width; c += 32) write_row(strip[r] + c / W, to + c * bytes, out_format);
+    }
+  });
+}
+
+// ---- pack
+
+// One group of W rows, whose scales must have this mantissa. Returns whether it holds exactly what was given.
+INLINE bool pack_groups(const F* v, U scale, uint32_t mantissa, const Packed& out, i64 row, i64 group) {
+  U words[4] = {};
+  I wrong = {};
+  UNROLL for (int i = 0; i < 32; i++) {
+    F a = abs(v[i]);
+    wrong |= (((U)a & 0x3FFFFF) != 0) | ((U)a > (U)all(6)) | ((a < 1) & (a != 0.5f) & ((U)a != 0));
+    words[i / 8] = words[i / 8] >> 4 | e2m1(a) << 28 | ((U)v[i] & 0x80000000);
+  }
+  U e = scale >> 23;  // with the sign
+  I zeros = ((words[0] | words[1] | words[2] | words[3]) & 0x77777777) == 0;  // these take any finite scale
+  wrong |= (e > 253) | (~zeros & ((e == 0) | ((scale & 0x7FFFFF) != mantissa)));
+  write_groups(words, e, out, row, group);
+  return !any(wrong);
+}
+
+INLINE uint32_t bits_of(const u8* bools) {  // 32 of them
+  uint32_t word = 0;
+  UNROLL for (int i = 0; i < 4; i++) word |= uint32_t(load<uint64_t>(bools + 8 * i) * 0x0102040810204080 >> 56) << 8 * i;
+  return word;
+}
+
+// Packs codes [rows, cols], scales [rows, cols / 32] and perhaps a mask of bools. If every code is E2M1, and every scale
+// a power of two times one factor such as 4/3, `gain` gets that factor. Otherwise it gets 0.
+extern "C" void pack(const u8* codes, const uint32_t* scales, const u8* bools, i64 rows, i64 cols, u8* blocks,
+                     uint32_t* mask, float* gain, i64 threads) {
+  Packed out{blocks, mask, rows, cols};
+  i64 groups = cols / 32;
+  uint32_t largest = 0;
+  for (i64 i = 0; i < rows * groups; i++) largest = max(largest, scales[i]);
+  uint32_t mantissa = largest < 0x800000 ? 0 : largest & 0x7FFFFF, factor = 0x3F800000 | mantissa;
+  float ones[32];
+  for (float& one : ones) one = 1;
+  std::atomic<bool> exact{true};
+  parallel(tiles(rows) * tiles(cols), threads, [&](i64 tile) {
+    i64 top = tile / tiles(cols) * TILE, left = tile % tiles(cols) * TILE;
+    i64 bottom = min(top + TILE, rows), right = min(left + TILE, cols);
+    if (bottom < top + TILE || right < left + TILE) clear_block(out, top, left);
+    Patch patch;
+    for (i64 row = top; row < bottom && exact; row += 32)
+      for (i64 group = left / 32; group < right / 32; group++) {
+        patch.fill({codes, F32, rows, cols, 1}, row, 32 * group);
+        uint32_t own[32] = {};
+        for (i64 r = row; r < min(row + 32, rows); r++) {
+          own[r - row] = scales[r * groups + group];
+          if (mask) *out.mask_word(r, group) = bits_of(bools + r * cols + 32 * group);
+        }
+        for (int first = 0; first < 32; first += W) {
+          F v[32];
+          patch.rows(v, first, ones);
+          if (!pack_groups(v, load<U>(own + first), mantissa, out, row + first, group)) exact = false;
+        }
+      }
+  });
+  *gain = exact ? load<float>(&factor) : 0;
+}
+
 // ---- Python's way in. It packs the arguments, 8 bytes each: to pass them one by one takes longer than a small kernel
 
 template <class... T> static void call(void (*kernel)(T...), const u8* packed) {
@@ -587,3 +767,5 @@ template <class... T> static void call(void (*kernel)(T...), const u8* packed) {
 
 extern "C" void call_quantize(const u8* packed) { call(quantize, packed); }
 extern "C" void call_gemm(const u8* packed) { call(gemm, packed); }
+extern "C" void call_rotate(const u8* packed) { call(rotate, packed); }
+extern "C" void call_pack(const u8* packed) { call(pack, packed); }

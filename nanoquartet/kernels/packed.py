@@ -11,6 +11,7 @@ Its mask is [groups][rows] of 32-bit words, in which bit i belongs to the group'
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -45,6 +46,9 @@ class Packed:
     data: Tensor  # uint8 [row tiles, column tiles, 8704]
     mask: Tensor | None
     values: Tensor | None = None  # a BF16 copy to multiply, on GPUs without FP4
+    gain: float = 1.0  # of every scale, such as the 4/3 of rtn
+    product: Any = None  # the quartet.Product that it was made for. None stands for the paper's
+    dtype: torch.dtype = torch.float32  # of the matrix that it stands for
 
     def _codes(self) -> Tensor:
         """float32 [groups, 32], row by row."""
@@ -59,16 +63,16 @@ class Packed:
         """float32 [groups, 1], in the same order."""
         exponents = self.data[..., CODE_BYTES:].unflatten(-1, (32, 4, 4))
         exponents = exponents.permute(0, 3, 2, 1, 4).reshape(-1, 1).int()
-        powers = (exponents << 23).view(torch.float32).clamp(min=2.0**-127)
+        powers = (exponents << 23).clamp(min=0x00400000).view(torch.float32)  # the bits of 2^-127
         return torch.where(exponents == 255, torch.nan, powers)
 
     def _crop(self, x: Tensor) -> Tensor:
         *rows, cols = self.shape
         return x[: math.prod(rows), : padded(cols)].reshape(*rows, padded(cols))
 
-    def dequantize(self) -> Tensor:
-        groups = self._codes() * (self._scales() * GAINS[self.method])
-        return self._crop(groups.view(len(self.data) * TILE, -1))
+    def dequantize(self, dtype: torch.dtype = torch.float32) -> Tensor:
+        groups = self._codes() * (self._scales() * self.gain)
+        return self._crop(groups.view(len(self.data) * TILE, -1)).to(dtype)
 
     def unclipped(self) -> Tensor:
         if self.mask is None:

@@ -1,33 +1,31 @@
 """Keeps quantized matrices for the backward pass, as tensors, where checkpointing and offloading see them."""
 
 import functools
-from collections.abc import Callable
-from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from nanoquartet.kernels.packed import Packed
 
-
-def _recipe(q: Any) -> tuple[Any, tuple[Any, ...]]:
-    """Its class, and its fields before the tensors."""
-    return type(q), (q.method, q.shape, q.target) if type(q) is Packed else (q.method, q.shape)
+_Function = TypeVar("_Function")
 
 
-def save(ctx: Any, X_q: Any, W_q: Any) -> Tensor:
-    """Returns an empty tensor, which must be the Function's second result."""
-    receipt = X_q.data.new_empty(0, dtype=torch.float32)
-    ctx.save_for_backward(X_q.data, X_q.mask, W_q.data, W_q.mask, receipt)
-    ctx.recipes = _recipe(X_q), _recipe(W_q)
-    return receipt
+def _facts(q: Any) -> dict[str, Any]:
+    """Its fields but for the tensors."""
+    facts = {"method": q.method, "shape": q.shape, "product": q.product, "dtype": q.dtype}
+    return {"target": q.target, "gain": q.gain, **facts} if type(q) is Packed else facts
+
+
+def save(ctx: Any, X_q: Any, W_q: Any) -> None:
+    ctx.save_for_backward(X_q.data, X_q.mask, W_q.data, W_q.mask)
+    ctx.matrices = (type(X_q), _facts(X_q)), (type(W_q), _facts(W_q))
 
 
 def saved(ctx: Any) -> tuple[Any, Any]:
-    X_data, X_mask, W_data, W_mask, _ = ctx.saved_tensors
-    (X_class, X_fields), (W_class, W_fields) = ctx.recipes
-    return X_class(*X_fields, X_data, X_mask), W_class(*W_fields, W_data, W_mask)
+    X_data, X_mask, W_data, W_mask = ctx.saved_tensors
+    (X_class, X_facts), (W_class, W_facts) = ctx.matrices
+    return X_class(data=X_data, mask=X_mask, **X_facts), W_class(data=W_data, mask=W_mask, **W_facts)
 
 
 class _Final(torch.autograd.Function):
@@ -39,20 +37,28 @@ class _Final(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *_: Tensor) -> None:
-        raise RuntimeError("Quartet's layer cannot be differentiated twice: use fwd='bf16' and bwd='bf16' for that")
+        raise RuntimeError("Quartet's layer cannot be differentiated twice: use recipe='bf16' for that")
 
 
-def once_differentiable(backward: Callable[..., Any]) -> Callable[..., Any]:
-    """torch's own lets a second derivative be zero. The receipt leads autograd to the inputs, which are not kept."""
+def once_differentiable(function: _Function) -> _Function:
+    """For a Function of X and W, which it does not keep. torch's own decorator lets a second derivative be zero."""
+    kind: Any = function
+    forward, backward = kind.forward, kind.backward
+
+    @functools.wraps(forward)
+    def anchored(ctx: Any, X: Tensor, W: Tensor, *others: Any) -> Any:
+        if not torch.compiler.is_compiling():  # compiled code refuses second derivatives by itself
+            with torch.enable_grad():  # these hold no values, and lead autograd to X and W
+                ctx.anchors = [each[:0].clone() for each in (X, W) if each.requires_grad]
+        return forward(ctx, X, W, *others)
 
     @functools.wraps(backward)
-    def guarded(ctx: Any, dy: Tensor, _of_the_receipt: Tensor | None) -> Any:
+    def guarded(ctx: Any, dy: Tensor) -> Any:
         if not torch.is_grad_enabled():  # as without create_graph
             return backward(ctx, dy)
-        tensors = ctx.saved_tensors  # checkpointing gives them only once
-        copy = SimpleNamespace(**vars(ctx), saved_tensors=tensors, needs_input_grad=ctx.needs_input_grad)
         with torch.no_grad():
-            gradients = backward(copy, dy)
-        return tuple(None if each is None else _Final.apply(each, dy, tensors[-1]) for each in gradients)
+            gradients = backward(ctx, dy)
+        return tuple(None if each is None else _Final.apply(each, dy, *ctx.anchors) for each in gradients)
 
-    return guarded
+    kind.forward, kind.backward = staticmethod(anchored), staticmethod(guarded)
+    return function

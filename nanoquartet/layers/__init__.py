@@ -1,1 +1,1 @@
-"""Under quartet.py and model.py: converting someone's model, choosing a layer, attention, the loss, and signatures."""
+"""Under quartet.py and model.py: a recipe's text and formats, converting a model, attention, the loss, signatures."""

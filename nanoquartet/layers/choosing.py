@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from nanoquartet.errors import UsageError
+from nanoquartet.layers.arguments import WithRecipe
 
 
 def find_layer(name: str) -> type[nn.Module]:
@@ -37,15 +38,11 @@ def layer_shapes(weights: Mapping[str, Tensor]) -> dict[str, tuple[int, int]]:
     return {name.removesuffix(".weight"): (weight.size(1), weight.size(0)) for name, weight in matrices.items()}
 
 
-def is_quartet(module: nn.Module) -> bool:
-    return "fwd" in vars(module) and "bwd" in vars(module)
-
-
 def unquantize(model: nn.Module) -> None:
     """From now on, its QuartetLinears and an FP4Head multiply as nn.Linear does."""
     for module in model.modules():
-        if is_quartet(module):
-            vars(module).update(fwd="bf16", bwd="bf16")
+        if isinstance(module, WithRecipe):
+            module.recipe = "bf16"
         elif hasattr(module, "in_fp4"):
             vars(module).update(in_fp4=False)
 
@@ -69,7 +66,7 @@ def keep_unquantized(block: nn.Module, index: int, config: Any, linear: Callable
     with torch.device("meta"):
         kind = type(linear(config.n_embd, config.n_embd, bias=False))
     for name, layer in list(block.named_modules()):
-        if (type(layer) is kind or is_quartet(layer)) and is_kept(f"blocks.{index}.{name}", config):
+        if (type(layer) is kind or isinstance(layer, WithRecipe)) and is_kept(f"blocks.{index}.{name}", config):
             weight = layer.get_parameter("weight")
             plain = nn.Linear(weight.size(1), weight.size(0), bias=False, device="meta")
             plain.weight = weight

@@ -10,6 +10,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from nanoquartet.layers import stored_recipe
 from nanoquartet.layers.choosing import has_part
 
 HEAD = ("lm_head",)  # the default of `skip`. This very tuple stands for the head, under whatever name
@@ -56,7 +57,8 @@ def _is_conv1d(module: nn.Module) -> bool:
 
 def _become(module: nn.Module, kind: type[nn.Module], attributes: dict[str, Any]) -> None:
     module.__class__ = kind  # the same object, so its parameters, ties and hooks all stay
-    vars(module).update(attributes)
+    for name, value in attributes.items():
+        setattr(module, name, value)
     if "_old_forward" in vars(module):  # accelerate's hooks hold on to the forward that they wrapped
         vars(module)["_old_forward"] = partial(kind.forward, module)
 
@@ -106,21 +108,23 @@ def _complaints(left: Counter[str], quantized: int, unmatched: list[str]) -> lis
 
 def save_and_tell(model: Any, arguments: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
     """save_pretrained stores no classes. So say how to get these back, now and in config.json."""
-    call = ", ".join(f"{name}={value!r}" for name, value in arguments.items() if name != "backend")
+    recipe = arguments.get("recipe") or f"{arguments['fwd']}:{arguments['bwd']}"  # as an early release saved them
+    call = f"recipe={recipe!r}" + (f", skip={arguments['skip']!r}" if "skip" in arguments else "")
     advice = f"from_pretrained loads this model unquantized, and so worse. Then call quartet.convert(model, {call})"
     print(f"quartet: {advice}", file=sys.stderr)
     if hasattr(model, "config"):
         notes = getattr(model.config, "nanoquartet", {}) | {"note": advice}  # an export has some already
         if arguments.get("skip", list(HEAD)) == list(HEAD):
-            notes |= {"fwd": arguments["fwd"], "bwd": arguments["bwd"], "keep_bf16": None}  # for sample.py
+            notes |= stored_recipe.fields(recipe) | {"keep_bf16": None}  # for sample.py
         model.config.nanoquartet = notes
     return type(model).save_pretrained(model, *args, **kwargs)
 
 
 def convert(
-    model: nn.Module, skip: Iterable[str], layer: type[nn.Linear], linear: Callable[..., Tensor], **settings: str
+    model: nn.Module, skip: Iterable[str], layer: type, linear: Callable[..., Tensor], recipe: Any, backend: str
 ) -> None:
     """`layer` and `linear` are quartet.QuartetLinear and quartet.linear."""
+    settings = {"recipe": recipe, "backend": backend}
     parts = [skip] if isinstance(skip, str) else list(skip)
     sensitive = tuple(f"{name}." for name in _sensitive(model) + (_heads(model) if skip is HEAD else []))
 
@@ -142,7 +146,7 @@ def convert(
             converted.add(module)
     _close_fast_paths(model, converted)
     if hasattr(type(model), "save_pretrained"):
-        arguments = settings | ({} if skip is HEAD else {"skip": parts})
+        arguments = {"recipe": str(recipe)} | ({} if skip is HEAD else {"skip": parts})
         vars(model)["save_pretrained"] = partial(save_and_tell, model, arguments)
 
     names = [name for name, _ in (*model.named_modules(remove_duplicate=False), *model.named_parameters())]

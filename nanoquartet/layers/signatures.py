@@ -16,7 +16,9 @@ from torch import Tensor, nn
 from nanoquartet import kernels
 from nanoquartet.errors import is_out_of_memory, say_once
 from nanoquartet.kernels.full_precision import rounds_float32
-from nanoquartet.layers.choosing import find_layer, is_quartet
+from nanoquartet.layers import naming, stored_recipe
+from nanoquartet.layers.arguments import WithRecipe
+from nanoquartet.layers.choosing import find_layer
 
 
 class Signature(TypedDict):
@@ -31,6 +33,12 @@ def of_logits(logits: Tensor, window: Tensor) -> Signature:
     summary = torch.stack([logits.gather(1, window[1:, None])[:, 0], logits.amax(1), logits.std(1)], dim=1)
     tolerance = 1e-2 if rounds_float32(logits.device.type) else 1e-4
     return Signature(window=window.cpu().clone(), logits=summary.cpu(), tolerance=tolerance, layer=None)
+
+
+def _assign(changes: dict[nn.Module, dict[str, Any]]) -> None:
+    for module, values in changes.items():
+        for name, value in values.items():
+            setattr(module, name, value)
 
 
 @contextmanager
@@ -49,16 +57,15 @@ def _unquantized(model: nn.Module, custom: str | None) -> Iterator[list[Tensor]]
     for module, values in changes.items():
         if type(module) is kind:
             values["forward"] = partial(plain, module)
-        elif is_quartet(module):
-            values.update(fwd="bf16", bwd="bf16", backend="reference")
+        elif isinstance(module, WithRecipe):
+            values.update(recipe="bf16", backend="reference")
     before = {module: {name: getattr(module, name) for name in values} for module, values in changes.items()}
     try:
-        for module, values in changes.items():
-            vars(module).update(values)
+        _assign(changes)
         yield results
     finally:
-        for module, values in before.items():
-            vars(module).update(values)
+        _assign(before)
+        for module in changes:
             if type(module) is kind:
                 del module.forward
 
@@ -106,11 +113,12 @@ def layers_differ(then: Signature, now: Signature) -> bool:
 
 def _used(run: Mapping[str, Any], backward: bool) -> list[str]:
     """The parts of quartet.py that a run's passes go through."""
-    methods = [] if run["linear"] else [run["fwd"], run["bwd"]][: 1 + backward]
+    methods = [] if run["linear"] else list(naming.methods(stored_recipe.read(run))[: 6 if backward else 2])
     if backward and run.get("head") == "fp4":
         methods += ["quest-rms", "rtn"]
     methods = [method for method in methods if method != "bf16"]
-    return methods and [*methods, *["forward pass", "backward pass"][: 1 + backward]]
+    named = [] if run["linear"] else [f"recipe {naming.name_in(stored_recipe.text(run))}"]
+    return methods and [*methods, *named, *["forward pass", "backward pass"][: 1 + backward]]
 
 
 def edits(run: Mapping[str, Any]) -> dict[str, str]:

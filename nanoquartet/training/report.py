@@ -8,10 +8,26 @@ from nanoquartet.cli import show
 from nanoquartet.corpus import sources
 from nanoquartet.errors import explain
 from nanoquartet.hf import fp_quant
+from nanoquartet.kernels import steps
+from nanoquartet.layers import formats, naming
+from nanoquartet.layers.arguments import WithRecipe
 from nanoquartet.records import RunConfig, quantized_steps
 from nanoquartet.training import folder
 from nanoquartet.training.batches import Batches
+from nanoquartet.training.shards import local
 from nanoquartet.training.stored import as_last_trained
+
+
+def _own_formats(model: Any) -> list[str]:
+    """What quartet.describe cannot know: the formats of a reader's own code, as they show on the model's weights."""
+    twin, lines = steps.original(), []
+    layers = {layer.recipe: layer for layer in model.modules() if isinstance(layer, WithRecipe)}
+    for recipe, layer in layers.items():
+        if twin.edits("rotate", *naming.methods(recipe)):
+            weights = local(layer.get_parameter("weight")).detach()
+            found = formats.of_operands(twin.prepare(recipe, "reference", weights.device), twin, weights)
+            lines.append(f"on one layer's weights: {formats.summary(found)}")
+    return lines
 
 
 def print_start(out: Path, config: RunConfig, step: int, what_runs: str, batches: Batches, model: Any) -> None:
@@ -22,6 +38,8 @@ def print_start(out: Path, config: RunConfig, step: int, what_runs: str, batches
         show(f"from    {config['init_from']}")
     kept = f", except in {' '.join(config['keep_bf16'])}" if config["keep_bf16"] else ""
     show(f"linear  {what_runs}{kept}" + "; the head trains in FP4 too" * (config.get("head") == "fp4"))
+    for line in _own_formats(model):
+        show(f"format  {line}")
     if bf16_end := config["bf16_end"]:
         show(f"switch  no quantization after step {quantized_steps(config['steps'], bf16_end):,}")
     show(f"device  {batches.ranks}, micro-batch {min(batches.micro_batch, batches.batch_size)}")

@@ -13,8 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from nanoquartet.corpus import Corpus, order, tokenizers
-from nanoquartet.errors import UsageError, UserError
+from nanoquartet.errors import UsageError, UserError, bad_flags
 from nanoquartet.hf import llama
+from nanoquartet.layers import naming, stored_recipe
 from nanoquartet.records import Checkpoint
 from nanoquartet.training import flags, folder, stored
 from nanoquartet.training.flags import Flags, name_of
@@ -23,7 +24,7 @@ from nanoquartet.training.settings import Options, absolute_model, reading, reci
 _WITH_THE_WEIGHTS = ["preset", "n_layer", "n_embd", "n_head", "n_kv_head", "mlp_width", "tied", "rope_base", "norm_eps"]
 _WITH_THE_WEIGHTS += ["rope_stretch", "vocab_size", "tokenizer"]  # --init-from changes none of these
 # A run hands on every flag of its recipe, a reader's own too, but for those of its schedule.
-_NOT_INHERITED = {"init_from", "tokens_per_param", "epochs", "min_lr", "warmup", "recipe", "bf16_end"}
+_NOT_INHERITED = {"init_from", "tokens_per_param", "epochs", "min_lr", "warmup", "bf16_end"}
 _ALSO_INHERITED = {"data", "column", "encoding", "special_tokens", "save_seconds", "source", *_WITH_THE_WEIGHTS}
 _REPLACED_BY = {"data": ["column", "encoding"], "fwd": ["linear"], "bwd": ["linear"]}  # given, a flag drops these
 
@@ -36,12 +37,31 @@ _VALIDATIONS = 4  # in such a run
 # ---- 1. The defaults
 
 
+def _recipe_over(own: Flags, given: Flags) -> Flags:
+    """A model's `own` recipe, under the flags. --recipe plus and paper name an ending, and keep a FWD:BWD."""
+    layers, plus = naming.split_plus(stored_recipe.text(own))
+    if "recipe" in given:
+        named, plus = naming.split_plus(given["recipe"])
+        is_a_pair = layers == "bf16" or (":" in layers and "," not in layers)
+        if named and not (named.lower() == "paper" and is_a_pair):
+            return stored_recipe.fields(given["recipe"], given.get("fwd"), given.get("bwd"))
+    recipe = stored_recipe.read({"recipe": layers})
+    changed = recipe.of(recipe, given.get("fwd"), given.get("bwd"))
+    return stored_recipe.fields(f"{changed},plus" if plus else str(changed))
+
+
 def of_the_run(settings: type[Options], given: Flags) -> Flags:
     """For --resume. The flags that were given may not change its recipe."""
     out = given.get("out") or folder.latest()
     recipe = recipe_defaults(settings)
     config = folder.read_config(out)
     saved: Flags = {**recipe, "reader": 1, **config}  # a flag that is newer than the run has its default
+    with bad_flags():
+        saved |= stored_recipe.as_now(saved)
+        asked = _recipe_over(saved, given)
+    for name in stored_recipe.KEYS:
+        if given.pop(name, None) and asked["recipe"] != saved["recipe"]:
+            given["recipe"] = asked["recipe"]
     for name, value in given.items():
         if name in recipe and saved[name] != (absolute_model(value) if name == "init_from" else value):
             conflict = f"{name_of(name)} {value} conflicts with the run in {out}, which has {saved[name]}"
@@ -59,6 +79,7 @@ def _of_a_run(saved: Checkpoint, settings: type[Options]) -> Flags:
     recipe = recipe_defaults(settings)
     run: Flags = {**recipe, **saved["config"]}  # a newer flag has its default
     found = {name: run[name] for name in recipe.keys() - _NOT_INHERITED | _ALSO_INHERITED if name in run}
+    found["recipe"] = naming.split_plus(found["recipe"])[0]
     found["seed"] += 1  # with the same seed, it would get the same batches again
     found["val_windows"] = 64 * run["batch_size"] if run.get("val_batches") else run.get("val_windows")
     return found | (run.get("unfitted") or {})
@@ -68,7 +89,7 @@ def _of_an_import(origin: stored.Stored, settings: type[Options]) -> Flags:
     found: Flags = {**recipe_defaults(settings), **_IMPORTED, **origin.config}
     found["seq_len"] = min(found["seq_len"], _IMPORTED_SEQ_LEN)
     if "fwd" not in found["source"].get("nanoquartet", {}):
-        found |= {"fwd": "quest-rms", "bwd": "rtn"}
+        found |= {"recipe": "paper", "fwd": "quest-rms", "bwd": "rtn"}
     return found
 
 
@@ -103,6 +124,15 @@ def of_the_model(settings: type[Options], given: Flags) -> Flags:
             raise UsageError(f"{conflict}: leave it out")
         for replaced in _REPLACED_BY.get(name, []):
             found.pop(replaced, None)
+    with bad_flags():
+        found |= _recipe_over(found, given)
+    if naming.split_plus(given.get("recipe", ""))[0].lower() not in ("", "paper"):
+        found.pop("linear", None)
+    if given.get("recipe", "").lower() == "paper" != found["recipe"] and not given.keys() & {"fwd", "bwd"}:
+        stored.note(f"--recipe paper keeps this model's {found['recipe']}. For the paper's quantizers, name quartet")
+    if "linear" not in given:
+        for name in stored_recipe.KEYS:
+            given.pop(name, None)
     given.pop("tokenizer", None)  # the same one, and the model's own copy knows its marks
     if given.get("seq_len", 0) > (window := llama.window(found.get("source") or {})):
         raise UsageError(f"{given['init_from']} attends to {window:,} tokens only, unlike model.py: lower --seq-len")
@@ -135,6 +165,7 @@ def with_flags(settings: type[Options], defaults: Flags, given: Flags, config: t
     """A value for each field of train.py's Settings, but perhaps for the steps. `config` is model.py's Config."""
     if len(given.keys() & {"steps", "tokens_per_param", "epochs"}) > 1:
         raise UsageError("give --steps, --tokens-per-param or --epochs: one of them, not both or all")
+    typed = given.get("recipe", "")
     values: Flags = flags.defaults(settings) | defaults | given | {"given": tuple(given)}
     fields = {field.name: field for field in dataclasses.fields(settings)}
     for name in values.keys() - fields.keys():
@@ -143,6 +174,10 @@ def with_flags(settings: type[Options], defaults: Flags, given: Flags, config: t
     for name, field in fields.items():
         if name != "steps" and values.get(name, field.default) is dataclasses.MISSING:
             raise UsageError(f"{name_of(name)} has no default here: give it, or add one in train.py")
+    with bad_flags():
+        values |= stored_recipe.as_now(values)
+    if values["linear"] and naming.split_plus(typed)[0].lower() not in ("", "paper"):
+        raise UsageError(f"--recipe {typed} conflicts with --linear, whose layer has no recipe: give one of them")
     if values["val_batches"]:
         values["val_windows"] = values["val_batches"] * values["batch_size"]
     _check_schedule(values)

@@ -13,9 +13,9 @@ from torch.optim import Optimizer
 from nanoquartet import cli
 from nanoquartet.corpus import sources
 from nanoquartet.errors import Diverged, UserError
-from nanoquartet.layers import signatures
+from nanoquartet.layers import signatures, stored_recipe
 from nanoquartet.records import RunConfig, quantized_steps
-from nanoquartet.training import folder, optimizers, report, stopping, stored
+from nanoquartet.training import folder, optimizers, plus, report, stopping, stored
 from nanoquartet.training import settings as flags
 from nanoquartet.training.batches import Batches
 from nanoquartet.training.shards import bare, gathered, whole
@@ -66,9 +66,9 @@ class Run:
         self._log: IO[bytes] | None = None
         self._wandb: Any = None
         self._optimizer = optimizers.State(optimizer, model)
-        if self.config["recipe"] == "plus" and not self._optimizer.is_plain():
+        if plus.is_in(self.config["recipe"]) and not self._optimizer.is_plain():
             cause = f"--recipe plus keeps its means in the optimizer's state, and {self._optimizer.name} saves its own"
-            raise UserError(f"{cause}. Use --recipe paper.")
+            raise UserError(f"{cause}. Leave plus out.")
 
     def load_earlier_weights(self) -> None:
         """Those of --resume, with the optimizer's state, or else those of --init-from."""
@@ -90,7 +90,7 @@ class Run:
             return
         state = folder.read_checkpoint(path)
         for name, default in flags.recipe_defaults(type(self.settings)).items():
-            if state["config"].get(name, default) != self.config.get(name):
+            if (state["config"] | stored_recipe.as_now(state["config"])).get(name, default) != self.config.get(name):
                 raise UserError(f"{self.out}: config.json differs from ckpt.pt's copy of it. Undo the change.")
         stored.load_weights(path, self.model, state["model"])
         self._optimizer.restore(state, path)

@@ -60,7 +60,7 @@ def as_last_trained(saved: Checkpoint) -> RunConfig:
     """A checkpoint's settings. One from the steps of --bf16-end is a model without quantization."""
     config = saved["config"].copy()
     if saved["step"] > quantized_steps(config["steps"], config.get("bf16_end", 0)):
-        config.update({"fwd": "bf16", "bwd": "bf16", "head": "bf16"})
+        config.update({"recipe": "bf16", "fwd": "bf16", "bwd": "bf16", "head": "bf16"})
     return config
 
 
@@ -73,7 +73,7 @@ def read(name: str | Path, tokenizer: str | None = None) -> Stored:
         return Stored(name, path, as_last_trained(saved), folder.tokenizer_spec(path.parent, saved["config"]), saved)
     sizes, source = reading.read_config(path, name)
     notes = source.get("nanoquartet", {})
-    ours = {key: notes[key] for key in ("fwd", "bwd", "keep_bf16", "special_tokens") if key in notes}
+    ours = {key: notes[key] for key in ("recipe", "fwd", "bwd", "keep_bf16", "special_tokens") if key in notes}
     config = sizes | {"fwd": "bf16", "bwd": "bf16", "linear": None, "source": source} | ours
     if "note" in notes and "fwd" not in notes:
         note(f"{name} was saved with quantized layers that model.py cannot tell from its config.json")

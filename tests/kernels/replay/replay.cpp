@@ -21,6 +21,9 @@ template <class T> T argument() {
 template <class... T> void call(void (*kernel)(T...)) { std::apply(kernel, std::tuple<T...>{argument<T>()...}); }
 
 int main(int, char** argv) {
-  strcmp(argv[1], "gemm") ? call(quantize) : call(gemm);
+  if (!strcmp(argv[1], "quantize")) call(quantize);
+  if (!strcmp(argv[1], "gemm")) call(gemm);
+  if (!strcmp(argv[1], "rotate")) call(rotate);
+  if (!strcmp(argv[1], "pack")) call(pack);
   for (auto& buffer : buffers) fwrite(buffer.data(), 1, buffer.size(), stdout);
 }
