@@ -1,24 +1,65 @@
-"""The device to run on: choosing it, whether it has BF16, and how a CPU keeps its memory."""
+"""The device to run on: choosing it, what it can run, and how a CPU keeps its memory."""
 
 import ctypes
 import functools
 import os
 import platform
+import subprocess
 from pathlib import Path
 
 import torch
 
-from nanoquartet.errors import UserError
+from nanoquartet.errors import UserError, say_once
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from glibc's malloc.h
+_PCI = Path("/sys/bus/pci/devices")
+
+
+def _nvidia_driver() -> str:
+    """Its version, if it runs a card."""
+    try:
+        query = ["nvidia-smi", "--query-gpu=driver_version", "--format=csv,noheader"]
+        return subprocess.check_output(query, stderr=subprocess.DEVNULL, text=True, timeout=10).partition("\n")[0]
+    except (OSError, subprocess.SubprocessError):
+        return ""
+
+
+def _has_nvidia_card() -> bool:
+    """Linux lists one even with no driver: by NVIDIA's number, in the class of display controllers."""
+    kinds = (vendor.with_name("class") for vendor in _PCI.glob("*/vendor") if vendor.read_text().strip() == "0x10de")
+    return any(kind.read_text().startswith("0x03") for kind in kinds)
+
+
+def idle_gpu() -> str | None:
+    """Why torch cannot use this machine's NVIDIA card, and the remedy. None if it can, or there is none to use."""
+    if torch.cuda.is_available() or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        return None
+    if not (driver := _nvidia_driver()):
+        remedy = "Install NVIDIA's driver, or start the container with --gpus all"
+        return f"nvidia-smi finds no driver for this machine's NVIDIA card. {remedy}" if _has_nvidia_card() else None
+    if not torch.version.cuda:
+        cause = f"torch {torch.__version__} is built without CUDA, so it cannot use this machine's NVIDIA card"
+        return f"{cause}. Install a CUDA build from https://pytorch.org/get-started/locally"
+    try:
+        torch.cuda.init()  # is_available() keeps the cause to itself
+    except RuntimeError as error:
+        words = str(error).splitlines()[0].split(". ")[0]
+        cause = f"torch, built for CUDA {torch.version.cuda}, cannot use NVIDIA's driver {driver}: {words}"
+        if "too old" in words:
+            return f"{cause}. Update it, or install a torch that is built for an older CUDA"
+        return f"{cause}. Check CUDA_VISIBLE_DEVICES, or reboot"
+    return None
 
 
 def choose(name: str | None, local_rank: int = 0) -> torch.device:
+    if not name and local_rank == 0 and (why := idle_gpu()):
+        say_once(f"quartet: using the CPU; {why}")
     name = name.lower() if name else ("cuda" if torch.cuda.is_available() else "cpu")
     try:
         device = torch.empty(0, device=f"cuda:{local_rank}" if name == "cuda" else name).device
     except Exception as error:  # its kind depends on the device and on how torch was built
-        raise UserError(f"torch cannot use the device {name}: {str(error).splitlines()[0]}. Try cpu.") from error
+        why = (name.startswith("cuda") and idle_gpu()) or f"{str(error).splitlines()[0]}. Try cpu"
+        raise UserError(f"torch cannot use the device {name}: {why}.") from error
     if device.type == "cpu":
         keep_freed_memory()
     return device
