@@ -1,4 +1,7 @@
-"""Small corpora, and a Hub on loopback. The tests use the real `datasets`, tiktoken and `tokenizers`."""
+"""Small corpora, and a Hub on loopback. The tests use the real `datasets`, tiktoken and `tokenizers`.
+
+conftest.py loads this file for every test, so it imports those only where it uses them.
+"""
 
 import gzip
 import hashlib
@@ -10,12 +13,8 @@ import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote, urlsplit
 
-import datasets
-import huggingface_hub
 import numpy as np
 import pytest
-import tiktoken
-import tokenizers
 
 from quartet import data
 from support import from_the_hub
@@ -60,6 +59,8 @@ def prepare(source, out, *flags):
 
 
 def route_through(monkeypatch, listener):
+    import huggingface_hub
+
     for name in ("http_proxy", "https_proxy", "all_proxy", "HTTP_PROXY", "HTTPS_PROXY", "ALL_PROXY"):
         monkeypatch.setenv(name, f"http://127.0.0.1:{listener.getsockname()[1]}")
     for name in ("no_proxy", "NO_PROXY"):
@@ -70,6 +71,10 @@ def route_through(monkeypatch, listener):
 @pytest.fixture
 def isolated(tmp_path, monkeypatch):
     """Empty caches, no login, and no network: every request goes to a proxy port that refuses it."""
+    import datasets
+    import huggingface_hub
+    import tiktoken
+
     monkeypatch.setenv("QUARTET_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("TIKTOKEN_CACHE_DIR", str(tmp_path / "tiktoken"))
     monkeypatch.setattr(tiktoken.registry, "ENCODINGS", {})
@@ -92,6 +97,8 @@ def isolated(tmp_path, monkeypatch):
 @pytest.fixture(scope="session")
 def gpt2_encoding(tmp_path_factory):
     """tiktoken's own gpt2, built from a cache that holds the same two files from the Hub."""
+    import tiktoken
+
     cache = tmp_path_factory.mktemp("tiktoken")
     vocabulary = from_the_hub("openai-community/gpt2", "merges.txt", "vocab.json")
     for name, theirs in {"vocab.bpe": "merges.txt", "encoder.json": "vocab.json"}.items():
@@ -107,6 +114,8 @@ def gpt2_encoding(tmp_path_factory):
 
 @pytest.fixture
 def gpt2(isolated, gpt2_encoding):
+    import tiktoken
+
     tiktoken.registry.ENCODINGS["gpt2"] = gpt2_encoding
     return gpt2_encoding
 
@@ -167,6 +176,9 @@ class HubHandler(BaseHTTPRequestHandler):
 
 @pytest.fixture
 def hub(isolated, tmp_path, monkeypatch):
+    import datasets
+    import huggingface_hub
+
     server = ThreadingHTTPServer(("127.0.0.1", 0), HubHandler)
     server.root, server.requests = tmp_path / "hub", []
     server.sha = hashlib.sha1(bytes(tmp_path)).hexdigest()
@@ -203,6 +215,8 @@ def c4(hub):
 
 def word_tokenizer(path, size):
     """A tokenizer.json whose words are w0, w1, ..., set up to truncate, pad and add a start token."""
+    import tokenizers
+
     words = tokenizers.models.WordLevel(
         {"<unk>": 0, "<s>": 1, "</s>": 2} | {f"w{i}": i for i in range(3, size)}, "<unk>"
     )

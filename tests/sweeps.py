@@ -3,8 +3,6 @@
 import pytest
 import torch
 
-from experiments import sweep
-from experiments.common import figures
 from quartet import data
 from quartet.model import Config, Llama
 
@@ -27,6 +25,8 @@ def sweep_flags(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def swept(sweep_flags, tmp_path_factory):
+    from experiments import sweep  # not above: every test loads this file, and few need scipy or matplotlib
+
     out = tmp_path_factory.mktemp("sweep")
     sweep.main([*sweep_flags, "--seeds", "0", "1", f"--out={out}", f"--figure={out / 'sweep.png'}"])
     return out
@@ -43,6 +43,8 @@ def random_llama():
 @pytest.fixture
 def drawn(monkeypatch):
     """The pictures, in place of their files."""
+    from experiments.common import figures
+
     pictures = []
     monkeypatch.setattr(figures, "save", lambda picture, path: pictures.append(picture))
     return pictures
