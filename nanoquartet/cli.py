@@ -10,11 +10,12 @@ from contextlib import contextmanager
 from decimal import Decimal
 from functools import partial
 from pathlib import Path
-from typing import Any, NoReturn
-
-from tqdm import tqdm
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from nanoquartet.errors import BackendError, UserError, is_out_of_memory
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 DEVICE_HELP = "cpu, cuda, cuda:1, ... (default: a GPU if there is one)"
 BACKEND_HELP = "what runs the quantized GEMMs (default: auto)"
@@ -104,8 +105,10 @@ def show(text: str) -> None:
     print(text.encode(encoding, errors="replace").decode(encoding), flush=True)
 
 
-def progress(items: Iterable[Any] | None = None, **options: Any) -> tqdm:
+def progress(items: Iterable[Any] | None = None, **options: Any) -> "tqdm":
     """Every progress bar. It takes tqdm's options."""
+    from tqdm import tqdm  # `build.py --check` runs without it
+
     seconds = 0.2 if sys.stderr.isatty() else 10  # a file keeps every redrawn line
     return tqdm(items, mininterval=seconds, **options)
 

@@ -11,8 +11,6 @@ from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from typing import Any, NoReturn
 
-import tiktoken
-
 from nanoquartet.corpus import hub, marks, sources
 from nanoquartet.errors import UserError, explain
 
@@ -88,6 +86,8 @@ def _hugging_face(path: str) -> Tokenizer:
 
 
 def _tiktoken(name: str) -> Tokenizer:
+    import tiktoken
+
     remedy = "Connect once, set TIKTOKEN_CACHE_DIR to a cache filled elsewhere, or train with --tokenizer bytes."
     # tiktoken has no time-out, and a stalled download keeps the lock that both of these calls need. Hence the thread.
     with explain(f"cannot download tiktoken's {name}", remedy), ThreadPool(1) as pool:

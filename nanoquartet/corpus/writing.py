@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterator
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from nanoquartet.corpus import folder, spread
 from nanoquartet.corpus.columns import Piece
@@ -28,7 +28,7 @@ Placed = tuple[Piece, list[int]]  # and the position after it: [file, pieces rea
 class Writer:
     """Tokens wait here until they are saved, together with the position in the source that they reach."""
 
-    def __init__(self, place: Path, meta: folder.Meta, tokenizer: Tokenizer, bar: tqdm) -> None:
+    def __init__(self, place: Path, meta: folder.Meta, tokenizer: Tokenizer, bar: Any) -> None:
         self.place, self.meta, self.tokenizer, self.bar = place, meta, tokenizer, bar
         self.dtype = folder.dtype_for(tokenizer.vocab_size)
         self.waiting: dict[str, list[bytes]] = {"val": [], "train": []}

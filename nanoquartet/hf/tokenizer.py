@@ -5,8 +5,6 @@ import re
 from pathlib import Path
 from typing import Any
 
-import tiktoken
-
 from nanoquartet import hf
 from nanoquartet.corpus import files, load_tokenizer, marks
 
@@ -21,7 +19,7 @@ def _of_characters(vocab: dict[str, int], byte_fallback: bool = False) -> Any:
     return built
 
 
-def _from_tiktoken(encoding: tiktoken.Encoding) -> Any:
+def _from_tiktoken(encoding: Any) -> Any:
     library, ranks = hf.extra("tokenizers"), encoding._mergeable_ranks
     # Byte-level BPE spells each byte as a visible character: itself if it is one, or else one from U+0100 up.
     hidden = [byte for byte in range(256) if chr(byte) == " " or not chr(byte).isprintable()]
@@ -62,6 +60,8 @@ def convert(spec: str, length: int, special_tokens: bool) -> tuple[dict[str, byt
         built = _of_characters({chr(b) if b < 128 else f"<0x{b:02X}>": b for b in range(256)}, byte_fallback=True)
         end = 0  # lm-eval wants an end token, and text has no NUL
     else:
+        import tiktoken
+
         built = _from_tiktoken(tiktoken.get_encoding(spec))
     config = {
         "tokenizer_class": "PreTrainedTokenizerFast",
