@@ -13,7 +13,7 @@ import re
 import torch
 
 import quartet
-from nanoquartet import cli
+from nanoquartet import cli, devices
 from nanoquartet.errors import UserError
 from nanoquartet.kernels import cxx, nvrtc, twins
 
@@ -21,7 +21,8 @@ __all__: list[str] = []  # only the command line is public
 
 
 def local_targets() -> list[str]:
-    capabilities = {torch.cuda.get_device_capability(index) for index in range(torch.cuda.device_count())}
+    gpus = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
+    capabilities = {torch.cuda.get_device_capability(gpu) for gpu in gpus if devices.best_backend(gpu) == "cuda"}
     return [cxx.best_target(), *(nvrtc.gpu_target(major, minor) for major, minor in sorted(capabilities))]
 
 

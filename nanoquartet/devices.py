@@ -73,6 +73,13 @@ def name(device: torch.device) -> str:
     return next((line.split(":")[1].strip() for line in lines if "model name" in line), platform.machine())
 
 
+def best_backend(device: torch.device) -> str:
+    """The device's own kernels, or the reference where there are none, as on a T4 or under ROCm."""
+    if device.type == "cuda" and not torch.version.hip and torch.cuda.get_device_capability(device) >= (8, 0):
+        return "cuda"
+    return "cpu" if device.type == "cpu" else "reference"
+
+
 def has_bf16(device: torch.device) -> bool:
     """In hardware. Emulated, it is slower than float32."""
     if device.type == "cuda":

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 
 import ptxsim
 import quartet
-from nanoquartet import kernels
+from nanoquartet import devices, kernels
 from nanoquartet.kernels.packed import GAINS
 from support import ROOT, need
 
@@ -18,7 +18,7 @@ need("cuda.bindings.driver")
 
 SOURCE = (ROOT / "mxfp4.cu").read_text(encoding="utf-8")
 NATIVE = ["sm_100a", "sm_120a"]
-REAL = ["real"] if torch.cuda.is_available() else []
+REAL = ["real"] if torch.cuda.is_available() and devices.best_backend(torch.device("cuda")) == "cuda" else []
 EVERY_KIND = [*NATIVE, "sm_90", *REAL]
 SIGNS = torch.tensor([1.0, -1, -1, 1, -1, 1, 1, 1] * 3 + [-1.0] * 8)
 

@@ -88,6 +88,9 @@ def main(argv: list[str] | None = None) -> None:
     device = f"{devices.name(setup.device)}, {torch.get_num_threads()} threads"
     backend = quartet.describe(backend=setup.backend, device=setup.device)
     print(f"{device}; torch {torch.__version__}; {setup.dtype} activations\n{backend}")
+    if setup.backend == "reference":
+        print("This device has no kernels, so the parts gemm and split are left out.")
+        args.parts = [part for part in args.parts if part not in ("gemm", "split")]
 
     record: dict[str, Any] = {"version": 1, "device": device, "backend": backend, "tokens": setup.tokens}
     if "memory" in args.parts:  # first, since Linux starts a new process's peak at its parent's

@@ -103,6 +103,8 @@ def by_width(setup: Setup) -> Rows:
         names = {"quartet", "bf16"}
         if setup.device.type == "cpu":
             names |= {"fp32", "fp32-onednn"} if torch.backends.mkldnn.is_available() else {"fp32"}
+        elif setup.dtype == torch.float32:
+            names.add("fp32")
         if width == PRESETS[setup.preset].n_embd:  # compiling takes a minute for each width
             names |= {"reference", "reference-compiled"}
         return _contenders(setup, width, setup.tokens, names.difference(dropped))

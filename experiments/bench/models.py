@@ -82,7 +82,7 @@ def steps(setup: Setup) -> Rows:
             runs: dict[str, Callable[[], Any]] = {"quartet": step.training_step(**shared | QUARTET)}
             runs[_plain_name(setup)] = step.training_step(**shared | PLAIN)
             runs["fp4 head"] = step.training_step(**shared | QUARTET, head="fp4")
-            if setup.device.type == "cuda" and torch.cuda.get_device_capability(setup.device) >= (8, 9):
+            if setup.backend == "cuda" and torch.cuda.get_device_capability(setup.device) >= (8, 9):
                 runs["fp8"] = step.training_step(**shared | FP8)
             if setup.against:
                 runs["other checkout"] = workers.enter_context(_step_in(setup.against, shared | QUARTET))

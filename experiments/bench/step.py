@@ -14,6 +14,7 @@ from torch import Tensor
 
 import train
 from model import Config
+from nanoquartet import devices
 from nanoquartet.training import memory
 from nanoquartet.training.batches import Batch
 from nanoquartet.training.ranks import Ranks
@@ -45,7 +46,7 @@ def training_step(preset: str, sequences: int, device: str, bf16: bool, **flags:
     """Of a preset as it ships, on random tokens. On a GPU, with --compile."""
     shape, kind = train.PRESETS[preset], torch.device(device).type
     flags |= {"preset": preset, "batch_size": str(sequences), "dtype": "bfloat16" if bf16 else "float32"}
-    flags |= {"device": device, "backend": kind, "compile": str(kind == "cuda")}
+    flags |= {"device": device, "backend": devices.best_backend(torch.device(device)), "compile": str(kind == "cuda")}
     trainee = Trainee([f"--{name}={value}" for name, value in flags.items()], shape.vocab_size)
     windows = torch.randint(shape.vocab_size, (sequences, shape.seq_len + 1))
     return lambda: trainee.step(windows, 1)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from experiments.common import tables
 from model import PRESETS
+from nanoquartet import devices
 
 Phases = dict[str, Callable[[], Any]]  # one contender: steps that run in order, and are timed one by one
 Times = dict[str, dict[str, list[float]]]  # contender -> phase -> seconds in each round
@@ -33,7 +34,7 @@ class Setup:
 
     @property
     def backend(self) -> str:
-        return self.device.type
+        return devices.best_backend(self.device)
 
     def randn(self, *shape: int) -> Tensor:
         return torch.randn(shape, device=self.device)

@@ -9,6 +9,7 @@ import torch
 from experiments import one_group
 from experiments.bench import __main__ as bench
 from experiments.bench import figure, fp8, gemm, step
+from nanoquartet import devices
 from nanoquartet.kernels import cpu
 from support import ROOT, error, need
 from support import run as passes
@@ -16,7 +17,8 @@ from support import run as passes
 
 def run(tmp_path, *flags):
     outputs = ["--json", str(tmp_path / "bench.json"), "--figure", str(tmp_path / "bench.png")]
-    bench.main(["--preset", "tiny", "--tokens", "128", "--widths", "64", "640", "--rounds", "2", *outputs, *flags])
+    sizes = ["--preset", "tiny", "--tokens", "128", "--widths", "64", "640", "--rounds", "2"]
+    bench.main(["--device", "cpu", *sizes, *outputs, *flags])
     return json.loads((tmp_path / "bench.json").read_text())
 
 
@@ -30,6 +32,13 @@ def test_every_part_reports(tmp_path, capsys):
     printed = capsys.readouterr().out
     assert "640 30M both" in printed and (tmp_path / "bench.png").stat().st_size
     assert printed.index("Peak memory") < printed.index("GEMM")  # or it would be the peak of the parts before it
+
+
+def test_a_device_without_kernels_times_the_reference(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(devices, "best_backend", lambda device: "reference")
+    monkeypatch.setattr(cpu, "load", mock.Mock(side_effect=AssertionError))
+    record = run(tmp_path, "--parts", "gemm", "split", "layers", "prefill", "--widths", "64")
+    assert set(record["rounds"]) == {"layers", "prefill"} and "gemm and split are left out" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("part, wrong", [("gemm", "quartet is off"), ("layers", "quartet's y is off")])

@@ -89,6 +89,16 @@ def test_a_backend_does_not_take_another_devices_tensors():
         quartet.describe(backend="cpu", device="meta")
 
 
+@pytest.mark.parametrize(
+    "capability, hip, wanted", [((7, 5), None, []), ((9, 0), "6.4", []), ((8, 0), None, ["sm_80"])]
+)
+def test_a_t4_or_rocm_builds_for_the_cpu_alone(monkeypatch, capability, hip, wanted):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: capability)
+    monkeypatch.setattr(torch.version, "hip", hip)
+    assert build.local_targets() == [cxx.best_target(), *wanted]
+
+
 def test_the_command_line_reports_a_gpus_resources(capsys):
     need("cuda.bindings.nvrtc")
     build.main(["--arch", "sm_120"])

@@ -147,7 +147,7 @@ def test_a_capture_refuses_to_wait_for_the_gpu():
         torch.ones(1).item()
 
 
-@pytest.mark.skipif(not REAL, reason="needs a GPU")
+@pytest.mark.skipif(not REAL, reason="needs a GPU that the kernels run on")
 def test_a_real_graph_draws_new_signs_at_each_replay():
     x, w = (normal(256, 256, seed=seed).cuda().requires_grad_() for seed in range(2))
     graphed = torch.cuda.make_graphed_callables(functools.partial(quartet.linear, backend="cuda"), (x, w))
