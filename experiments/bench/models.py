@@ -49,7 +49,9 @@ def _step_in(checkout: Path, arguments: dict[str, Any]) -> Iterator[Callable[[],
             with suppress(BrokenPipeError):  # it has failed already
                 worker.stdin.write(b"\n")
             if not (peak := worker.stdout.readline()):
-                remedy = "Lower --tokens." if checkout == _OURS else "Give --against a working checkout."
+                if worker.wait() == -9:  # SIGKILL
+                    raise UserError(f"the step in {checkout} was killed, most likely for its memory. Lower --tokens.")
+                remedy = "Use --parts to leave it out." if checkout == _OURS else "Give --against a working checkout."
                 raise UserError(f"the step failed in {checkout}, as shown above. {remedy}")
             return int(peak.strip() or 0)  # an early release answers with an empty line
 

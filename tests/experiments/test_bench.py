@@ -1,6 +1,7 @@
 """The benchmark runs, and notices wrong results. No test asserts a speed."""
 
 import json
+import sys
 from unittest import mock
 
 import pytest
@@ -59,6 +60,12 @@ def test_the_other_checkout_is_the_one_that_runs(tmp_path, capfd):
     with pytest.raises(SystemExit, match="the step failed in"):
         run(tmp_path, "--parts", "step", "--against", str(tmp_path))
     assert f"the other model.py, in {tmp_path}" in capfd.readouterr().err
+
+
+def test_windows_reports_no_peak(monkeypatch):
+    monkeypatch.setattr(sys, "platform", "win32")
+    monkeypatch.setitem(sys.modules, "resource", None)
+    assert step._peak_bytes(torch.device("cpu")) == 0
 
 
 def test_the_picture_shows_every_point(monkeypatch):
