@@ -1,6 +1,6 @@
 """The benchmark. Run it as `python -m experiments.bench`; docs/speed.md has its results.
 
-timing.py    contenders take turns, and their times become ratios
+rows.py      races over several widths, and their tables. nanoquartet/bench runs each race
 gemm.py      the GEMM alone
 layers.py    a block's linear layers, with their quantizers
 models.py    whole models: a training step, prefill and sampling

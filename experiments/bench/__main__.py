@@ -18,11 +18,12 @@ from typing import Any
 import torch
 
 import quartet
-from experiments.bench import figure, gemm, layers, models, timing
-from experiments.bench.timing import PRESET_OF_WIDTH, Rows, Setup
+from experiments.bench import figure, gemm, layers, models
+from experiments.bench.rows import PRESET_OF_WIDTH, Rows, Setup
 from experiments.common.flags import COUNT, positive, script_parser
 from model import PRESETS
 from nanoquartet import cli, devices
+from nanoquartet.bench import timing
 from nanoquartet.errors import UsageError
 
 PARTS = {
@@ -65,9 +66,8 @@ def set_up(args: argparse.Namespace) -> Setup:
         raise UsageError(f"--against {args.against} has no model.py. Make a checkout with `git worktree add`.")
     if gpu:
         torch.cuda.set_device(device)
-    dtype = torch.bfloat16 if devices.has_bf16(device) else torch.float32
     tokens = args.tokens or (32768 if gpu else 4096)
-    return Setup(device, dtype, args.preset, sorted(widths), tokens, args.rounds, args.patience, args.against)
+    return Setup(device, args.rounds, args.patience, args.preset, sorted(widths), tokens, args.against)
 
 
 def by_preset(widths: list[int], rows: Rows) -> list[dict[str, Any]]:

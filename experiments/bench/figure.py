@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from experiments.bench import timing
-from experiments.bench.timing import Rows
+from experiments.bench.rows import Rows, peers
 from experiments.common import figures
+from nanoquartet.bench import timing
 
 _HEADINGS = {"gemm": "The GEMM alone", "layers": "A block's layers, forward + backward", "prefill": "Prefill"}
 
@@ -20,7 +20,7 @@ def draw(results: dict[str, Rows], title: str, path: Path) -> None:
         panel.sharey(panels[0])  # before any is drawn, so that the range covers them all
     for panel, part in zip(panels, parts):
         by_size = {int(label.split()[0]): times for label, times in results[part].items()}
-        for peer in timing.peers(results[part]):
+        for peer in peers(results[part]):
             sizes = [size for size in by_size if peer in by_size[size]]
             middle, low, high = zip(*(timing.ratio(by_size[size], peer) for size in sizes))
             colour = f"C{[*lines, peer].index(peer)}"

@@ -9,9 +9,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 import quartet
-from experiments.bench import timing
-from experiments.bench.timing import Phases, Rows, Setup
+from experiments.bench.rows import Rows, Setup, over_widths, report
 from nanoquartet import kernels
+from nanoquartet.bench import timing
+from nanoquartet.bench.timing import Phases
 
 
 class Product(NamedTuple):
@@ -75,6 +76,6 @@ def alone(setup: Setup) -> Rows:
                 print(f"{product.name} does not run at width {width}: {str(error).splitlines()[0]}")
         return result
 
-    rows = timing.over_widths(setup, contenders)
-    timing.report(f"The GEMM alone: [{setup.tokens}, width] @ [width, width]", rows)
+    rows = over_widths(setup, contenders)
+    report(f"The GEMM alone: [{setup.tokens}, width] @ [width, width]", rows)
     return rows

@@ -1,32 +1,24 @@
 """A block's four linear layers, forward and backward, with their quantizers."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cache, partial
-from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 import quartet
-from experiments.bench import timing
-from experiments.bench.timing import Phases, Rows, Setup
+from experiments.bench.rows import Rows, Setup, over_widths, report
 from experiments.common import tables
 from model import PRESETS, Config, Llama
 from nanoquartet import kernels
+from nanoquartet.bench import timing
+from nanoquartet.bench.linear import Contender, Linear, Operands, draw_operands, phases
+from nanoquartet.bench.timing import Phases
 from nanoquartet.layers.choosing import layer_shapes
 
-Linear = Callable[[Tensor, Tensor], Tensor]
-Operands = tuple[Tensor, Tensor, Tensor]  # x, w and dy
 PASSES = ("forward", "backward", "both")
-
-
-class Contender(NamedTuple):
-    linear: Linear
-    exact: Linear  # what it should compute
-    activations: Callable[[Tensor], Tensor]  # into the form that it takes
-    weights: Callable[[Tensor], Tensor] = Tensor.float
 
 
 @cache
@@ -41,49 +33,8 @@ def _shapes(width: int) -> list[tuple[int, int]]:
     return [(outputs, inputs) for inputs, outputs in block_layers(Config(1, width, 1)).values()]
 
 
-def _operands(setup: Setup, tokens: int, outputs: int, inputs: int) -> Operands:
-    x = setup.randn(tokens, inputs).to(setup.dtype)
-    dy = setup.randn(tokens, outputs).to(setup.dtype)
-    return x, setup.randn(outputs, inputs), dy
-
-
-def _check(name: str, exact: Linear, *tensors: Tensor) -> None:
-    """Some rows of each result: a row of y and dx needs one token, and a row of dw one output."""
-    x, w, dy, y, dx, dw = (tensor.detach().to_dense() for tensor in tensors)
-    x, w = x.float(), w.float()
-    tokens, outputs = x[-32:].requires_grad_(), w[-32:].requires_grad_()
-    timing.check(f"{name}'s y", y[-32:], exact(tokens, w))
-    timing.check(f"{name}'s dx", dx[-32:], torch.autograd.grad(exact(tokens, w), tokens, dy[-32:].float())[0])
-    timing.check(f"{name}'s dw", dw[-32:], torch.autograd.grad(exact(x, outputs), outputs, dy[:, -32:].float())[0])
-
-
-def _phases(name: str, contender: Contender, operands: list[Operands]) -> Phases:
-    """Forward through every layer, then backward. The first results are checked."""
-    layers = []
-    for x, w, dy in operands:
-        x = contender.activations(x).detach().requires_grad_()
-        w = contender.weights(w).detach().requires_grad_()
-        layers.append((x, w, contender.activations(dy)))
-    outputs: list[Tensor] = []
-    checked = False
-
-    def forward() -> None:
-        outputs.extend(contender.linear(x, w) for x, w, _ in layers)
-
-    def backward() -> None:
-        nonlocal checked
-        for x, w, dy in layers:
-            y = outputs.pop(0)
-            dx, dw = torch.autograd.grad(y, (x, w), dy)
-            if not checked:
-                _check(name, contender.exact, x, w, dy, y, dx, dw)
-        checked = True
-
-    return {"forward": forward, "backward": backward}
-
-
 def _contenders(setup: Setup, width: int, tokens: int, names: set[str]) -> dict[str, Phases]:
-    operands = [_operands(setup, tokens, *shape) for shape in _shapes(width)]
+    operands = [draw_operands(setup, tokens, *shape) for shape in _shapes(width)]
     signs = setup.randn(32).sign()
     ours = partial(quartet.linear, backend=setup.backend, signs=signs)
     reference = partial(quartet.linear, backend="reference", signs=signs)
@@ -95,7 +46,7 @@ def _contenders(setup: Setup, width: int, tokens: int, names: set[str]) -> dict[
         "reference": Contender(reference, reference, Tensor.float),
         "reference-compiled": Contender(torch.compile(reference, dynamic=False), reference, Tensor.float),
     }
-    return {name: _phases(name, contender, operands) for name, contender in table.items() if name in names}
+    return {name: phases(name, contender, operands) for name, contender in table.items() if name in names}
 
 
 def by_width(setup: Setup) -> Rows:
@@ -109,8 +60,8 @@ def by_width(setup: Setup) -> Rows:
             names |= {"reference", "reference-compiled"}
         return _contenders(setup, width, setup.tokens, names.difference(dropped))
 
-    rows = timing.over_widths(setup, contenders)
-    timing.report(f"A block's four linear layers at {setup.tokens} tokens, quantization included", rows, PASSES)
+    rows = over_widths(setup, contenders)
+    report(f"A block's four linear layers at {setup.tokens} tokens, quantization included", rows, PASSES)
     return rows
 
 
@@ -125,11 +76,10 @@ def with_host(setup: Setup) -> Rows:
     smallest: dict[str, Phases] = {name: {"run": partial(both_passes, run, x, w)} for name, run in linears.items()}
     rows = {"a 32 × 32 layer": timing.race(setup, smallest, with_host=True, repeats=200)}
 
-    peer = "bf16" if setup.dtype == torch.bfloat16 else "fp32"
     for tokens in setup.tokens // 8 or 1, setup.tokens:
-        block = _contenders(setup, PRESETS[setup.preset].n_embd, tokens, {"quartet", peer})
+        block = _contenders(setup, PRESETS[setup.preset].n_embd, tokens, {"quartet", setup.plain})
         rows[f"the {setup.preset} block's, {tokens} tokens"] = timing.race(setup, block, with_host=True)
-    timing.report("Layers, forward and backward, with the host's time included", rows)
+    report("Layers, forward and backward, with the host's time included", rows)
     return rows
 
 
@@ -156,7 +106,7 @@ def _steps_of_algorithm_1(setup: Setup, operands: Operands) -> Phases:
 def split(setup: Setup) -> Rows:
     rows = {}
     for outputs, inputs in _shapes(PRESETS[setup.preset].n_embd):
-        steps = _steps_of_algorithm_1(setup, _operands(setup, setup.tokens, outputs, inputs))
+        steps = _steps_of_algorithm_1(setup, draw_operands(setup, setup.tokens, outputs, inputs))
         rows[f"{inputs} -> {outputs}"] = timing.race(setup, {"quartet": steps})
     seconds = {label: timing.medians(times)["quartet"] for label, times in rows.items()}
     seconds["all four"] = {step: sum(row[step] for row in seconds.values()) for step in [*steps, "both"]}
@@ -172,7 +122,7 @@ def by_tokens(setup: Setup) -> Rows:
     sizes = {"quartet": least, "3× the tokens": 3 * least, "10× the tokens": 10 * least}
     contenders = {name: _contenders(setup, width, size, {"quartet"})["quartet"] for name, size in sizes.items()}
     rows = {f"{least} tokens": timing.race(setup, contenders)}
-    timing.report(f"Time of the {setup.preset} block's layers as the tokens grow", rows)
+    report(f"Time of the {setup.preset} block's layers as the tokens grow", rows)
     return rows
 
 
@@ -181,7 +131,7 @@ def saved_bytes(setup: Setup) -> dict[str, int]:
         saved: list[Tensor] = []
         with torch.autograd.graph.saved_tensors_hooks(saved.append, lambda _: saved[0]):
             for shape in _shapes(PRESETS[setup.preset].n_embd):
-                x, w, _ = _operands(setup, setup.tokens, *shape)
+                x, w, _ = draw_operands(setup, setup.tokens, *shape)
                 linear(x.bfloat16().requires_grad_(), w.bfloat16().requires_grad_())
         return sum(tensor.untyped_storage().nbytes() for tensor in saved)
 

@@ -14,20 +14,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from experiments.bench import step, timing
-from experiments.bench.timing import Phases, Rows, Setup
+from experiments.bench import step
+from experiments.bench.rows import Rows, Setup, report
 from model import PRESETS, Llama, linear_layer
+from nanoquartet.bench import timing
+from nanoquartet.bench.timing import Phases
 from nanoquartet.errors import UserError
 
 _OURS = Path(__file__).parents[2]
 QUARTET: dict[str, Any] = {"fwd": "quest", "bwd": "rtn"}
 PLAIN: dict[str, Any] = {"fwd": "bf16", "bwd": "bf16"}
 FP8: dict[str, Any] = PLAIN | {"linear": "experiments.bench.fp8:Linear"}
-
-
-def _plain_name(setup: Setup) -> str:
-    """What --fwd bf16 --bwd bf16 multiplies in, here."""
-    return "bf16" if setup.dtype == torch.bfloat16 else "fp32"
 
 
 def _model(setup: Setup, methods: dict[str, str]) -> Llama:
@@ -82,7 +79,7 @@ def steps(setup: Setup) -> Rows:
         torch.compiler.reset()  # or the last preset's sizes would make these dynamic
         with ExitStack() as workers, torch._dynamo.config.patch(recompile_limit=64):  # all blocks are one function
             runs: dict[str, Callable[[], Any]] = {"quartet": step.training_step(**shared | QUARTET)}
-            runs[_plain_name(setup)] = step.training_step(**shared | PLAIN)
+            runs[setup.plain] = step.training_step(**shared | PLAIN)
             runs["fp4 head"] = step.training_step(**shared | QUARTET, head="fp4")
             if setup.backend == "cuda" and torch.cuda.get_device_capability(setup.device) >= (8, 9):
                 runs["fp8"] = step.training_step(**shared | FP8)
@@ -94,7 +91,7 @@ def steps(setup: Setup) -> Rows:
             times = timing.race(setup, contenders, with_host=True, repeats=repeats, warm_ups=3)
         label, with_head = f"{preset}, {shared['sequences'] * PRESETS[preset].seq_len} tokens", times.pop("fp4 head")
         rows[label], rows[f"{label}, --head fp4"] = times, times | {"quartet": with_head}
-    timing.report("A whole training step", rows)
+    report("A whole training step", rows)
     return rows
 
 
@@ -104,7 +101,7 @@ def prefill(setup: Setup) -> Rows:
         with torch.autocast(setup.device.type, torch.bfloat16, enabled=setup.dtype == torch.bfloat16):
             model(text)
 
-    models = {"quartet": _model(setup, QUARTET), _plain_name(setup): _model(setup, PLAIN)}
+    models = {"quartet": _model(setup, QUARTET), setup.plain: _model(setup, PLAIN)}
     rows = {}
     for batch in 1, 2, 4, 8, 16, 32, 64, 128:
         if batch > 1 and batch * 256 > setup.tokens:
@@ -112,7 +109,7 @@ def prefill(setup: Setup) -> Rows:
         text = torch.randint(256, (batch, 256), device=setup.device)
         contenders: dict[str, Phases] = {name: {"run": partial(run, model, text)} for name, model in models.items()}
         rows[str(batch)] = timing.race(setup, contenders, with_host=True)
-    timing.report(f"Prefill of the {setup.preset} model by batch size, at 256 tokens a sequence", rows)
+    report(f"Prefill of the {setup.preset} model by batch size, at 256 tokens a sequence", rows)
     return rows
 
 
@@ -121,5 +118,5 @@ def sampling(setup: Setup) -> Rows:
     models = {"quartet": _model(setup, QUARTET), "fp32": _model(setup, PLAIN)}
     contenders: dict[str, Phases] = {name: {"run": partial(model.generate, [10], 64)} for name, model in models.items()}
     rows = {"64 tokens": timing.race(setup, contenders, with_host=True)}
-    timing.report(f"Sampling from the {setup.preset} model", rows)
+    report(f"Sampling from the {setup.preset} model", rows)
     return rows

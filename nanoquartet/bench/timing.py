@@ -1,36 +1,36 @@
 """Contenders take turns, round after round, and each figure is a ratio within one round."""
 
 import statistics
-import sys
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from experiments.common import tables
-from model import PRESETS
 from nanoquartet import devices
+from nanoquartet.errors import BackendError
 
 Phases = dict[str, Callable[[], Any]]  # one contender: steps that run in order, and are timed one by one
 Times = dict[str, dict[str, list[float]]]  # contender -> phase -> seconds in each round
-Rows = dict[str, Times]  # the races of one table, by label
-PRESET_OF_WIDTH = {config.n_embd: name for name, config in PRESETS.items()}
 
 
 @dataclass(frozen=True)
-class Setup:
+class Track:
     device: torch.device
-    dtype: torch.dtype  # of activations, as in train.py
-    preset: str
-    widths: list[int]
-    tokens: int
     rounds: int
-    patience: float
-    against: Path | None
+    patience: float  # a peer that takes more seconds drops out
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """Of activations, as in train.py."""
+        return torch.bfloat16 if devices.has_bf16(self.device) else torch.float32
+
+    @property
+    def plain(self) -> str:
+        """What --fwd bf16 --bwd bf16 multiplies in, here."""
+        return "bf16" if self.dtype == torch.bfloat16 else "fp32"
 
     @property
     def backend(self) -> str:
@@ -60,7 +60,7 @@ def _seconds(run: Callable[[], Any], gpu: bool, with_host: bool) -> float:
 
 
 def race(
-    setup: Setup, contenders: dict[str, Phases], with_host: bool = False, repeats: int = 1, warm_ups: int = 1
+    track: Track, contenders: dict[str, Phases], with_host: bool = False, repeats: int = 1, warm_ups: int = 1
 ) -> Times:
     """A turn runs each phase `repeats` times over, and counts their mean."""
 
@@ -69,7 +69,7 @@ def race(
             for _ in range(repeats):
                 run()
 
-        return _seconds(repeated, setup.device.type == "cuda", with_host) / repeats
+        return _seconds(repeated, track.device.type == "cuda", with_host) / repeats
 
     def turn(phases: Phases) -> dict[str, float]:
         seconds = {phase: timed(run) for phase, run in phases.items()}
@@ -78,29 +78,23 @@ def race(
     for phases in [*contenders.values()] * warm_ups:  # compiles, and warms the caches and the allocator
         turn(phases)
     times: Times = {name: {} for name in contenders}
-    for _ in range(setup.rounds):
+    for _ in range(track.rounds):
         for name, phases in contenders.items():
-            if not setup.too_slow(name, times[name]):
+            if not track.too_slow(name, times[name]):
                 for phase, seconds in turn(phases).items():
                     times[name].setdefault(phase, []).append(seconds)
     return times
 
 
-def over_widths(setup: Setup, contenders: Callable[[int, Collection[str]], dict[str, Phases]]) -> Rows:
-    """`contenders` gets a width, and the peers that have dropped out at a narrower one."""
-    rows: Rows = {}
-    dropped: set[str] = set()
-    for width in setup.widths:
-        times = race(setup, contenders(width, dropped))
-        rows[f"{width} {PRESET_OF_WIDTH.get(width, '')}".strip()] = times
-        dropped |= {name for name in times if setup.too_slow(name, times[name])}
-    return rows
+def error(got: Tensor, want: Tensor) -> float:
+    return ((got.float() - want.float()).norm() / want.float().norm()).item()
 
 
 def check(name: str, got: Tensor, want: Tensor) -> None:
-    error = ((got.float() - want.float()).norm() / want.float().norm()).item()
-    if not error < 0.01:  # BF16 results are off by 0.002, and an unquantized product by 0.15 or more
-        sys.exit(f"error: {name} is off by {error:.1%}, so its timing means nothing. Run pytest to see why.")
+    if (
+        not (off := error(got, want)) < 0.01
+    ):  # BF16 results are off by 0.002, and an unquantized product by 0.15 or more
+        raise BackendError(f"{name} is off by {off:.1%}, so its timing means nothing. Run pytest to see why.")
 
 
 def ratio(times: Times, peer: str, phase: str = "both") -> tuple[float, float, float]:
@@ -111,24 +105,3 @@ def ratio(times: Times, peer: str, phase: str = "both") -> tuple[float, float, f
 
 def medians(times: Times) -> dict[str, dict[str, float]]:
     return {name: {phase: statistics.median(s) for phase, s in phases.items()} for name, phases in times.items()}
-
-
-def peers(rows: Rows) -> list[str]:
-    return list(dict.fromkeys(name for times in rows.values() for name in times if name != "quartet"))
-
-
-def report(title: str, rows: Rows, phases: tuple[str, ...] = ("both",)) -> None:
-    def cell(times: Times, peer: str, phase: str) -> str:
-        if peer not in times:
-            return "-"
-        form = "{:.2f}× ({:.2f}-{:.2f})" if len(times[peer][phase]) > 1 else "{:.2f}× (one round)"
-        return form.format(*ratio(times, peer, phase))
-
-    table = []
-    for label, times in rows.items():
-        for phase in phases:
-            heading = f"{label} {phase}" if len(phases) > 1 else label
-            milliseconds = medians(times)["quartet"][phase] * 1e3
-            table.append([heading, f"{milliseconds:.4g}", *(cell(times, peer, phase) for peer in peers(rows))])
-    print(f"\n{title}")
-    tables.print_table(["", "Quartet, ms", *peers(rows)], table)
