@@ -150,11 +150,12 @@ def test_ties_go_to_the_even_code(arch):
 
 @pytest.mark.parametrize("arch", EVERY_KIND)
 def test_sr_draws_the_cpu_backends_noise_in_both_orientations(arch, monkeypatch):
-    monkeypatch.setattr(torch, "randint", lambda *_, **options: torch.tensor([1234], **options))
     x = normal(130, 40)
+    quartet.describe("sr", "sr", "cpu")  # each backend's first-use check needs fresh noise, so the seed is fixed after
     with device_of(arch) as device:
-        target = quartet._choose("cuda", torch.device(device), "sr")
-        both = kernels.quantize_both(x.to(device), "sr", target, SIGNS.to(device))
+        quartet.describe("sr", "sr", "cuda", device)
+        monkeypatch.setattr(torch, "randint", lambda *_, **options: torch.tensor([1234], **options))
+        both = kernels.quantize_both(x.to(device), "sr", cuda.load(torch.device(device)).target, SIGNS.to(device))
     for q, source in zip(both, (x, x.T)):
         got, (_, scale, _) = q.dequantize().cpu(), quartet.QUANTIZERS["rtn"](h := quartet.rotate(source, SIGNS))
         assert torch.equal(got, quartet.quantize(source, "sr", SIGNS, backend="cpu").dequantize())
