@@ -2,6 +2,7 @@
 
     python build.py                            # for this machine
     python build.py --arch sm_100a sm_120a     # for any GPU, with none present
+    python build.py --check                    # test and time them here, in five minutes at most
     python build.py --record                   # after you have changed a step of quartet.py, and both kernel files
 
 mxfp4.cu goes through NVRTC, and nanoquartet/kernels/mxfp4.cpp through the system's C++ compiler ($CXX). Each takes
@@ -9,11 +10,13 @@ seconds, and the result is cached. An edited kernel rebuilds, since the cache's 
 """
 
 import re
+import sys
 
 import torch
 
 import quartet
 from nanoquartet import cli, devices
+from nanoquartet.bench import checkup, parts
 from nanoquartet.errors import UserError
 from nanoquartet.kernels import cxx, nvrtc, twins
 
@@ -38,11 +41,18 @@ def build_for_gpu(arch: str) -> None:
         print(f"  {name:9} {used['registers']:3} registers, {used['spilled']} B spilled, {shared:,} B shared")
 
 
+def check_part(name: str) -> str:
+    import train  # only the check needs it
+
+    return getattr(parts.Parts(quartet, train), name)()
+
+
 @cli.command()
 def main(argv: list[str] | None = None) -> None:
     parser = cli.Parser(__doc__)
     known = ", ".join(["sm_80", "sm_90", *nvrtc.FP4_GPUS, *cxx.FORMS])
     parser.add_argument("--arch", nargs="+", action="extend", help=known)
+    parser.add_argument("--check", nargs="?", const="all", choices=["all", *parts.SECONDS], help="or one part alone")
     parser.add_argument("--record", action="store_true", help="record quartet.py as the code that the kernels compute")
     args = parser.parse_args(argv)
 
@@ -50,6 +60,12 @@ def main(argv: list[str] | None = None) -> None:
         twins.RECORD.write_text(twins.present_record(), encoding="utf-8")
         print(f"recorded {quartet.__file__} in {twins.RECORD}")
         return
+    if args.check and args.arch:
+        parser.error("--check runs on this machine, so it takes no --arch")
+    if args.check == "all":
+        return checkup.run([sys.executable, __file__, "--check"], parts.SECONDS)
+    if args.check:
+        return checkup.answer(lambda: check_part(args.check))
     for arch in args.arch or local_targets():
         if arch in cxx.FORMS:
             print(f"{arch}: {cxx.shared_library(arch)}")

@@ -15,7 +15,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from glibc's malloc.h
 _PCI = Path("/sys/bus/pci/devices")
 
 
-def _nvidia_driver() -> str:
+def nvidia_driver() -> str:
     """Its version, if it runs a card."""
     try:
         query = ["nvidia-smi", "--query-gpu=driver_version", "--format=csv,noheader"]
@@ -34,7 +34,7 @@ def idle_gpu() -> str | None:
     """Why torch cannot use this machine's NVIDIA card, and the remedy. None if it can, or there is none to use."""
     if torch.cuda.is_available() or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
         return None
-    if not (driver := _nvidia_driver()):
+    if not (driver := nvidia_driver()):
         remedy = "Install NVIDIA's driver, or start the container with --gpus all"
         return f"nvidia-smi finds no driver for this machine's NVIDIA card. {remedy}" if _has_nvidia_card() else None
     if not torch.version.cuda:

@@ -91,9 +91,8 @@ def error(got: Tensor, want: Tensor) -> float:
 
 
 def check(name: str, got: Tensor, want: Tensor) -> None:
-    if (
-        not (off := error(got, want)) < 0.01
-    ):  # BF16 results are off by 0.002, and an unquantized product by 0.15 or more
+    off = error(got, want)
+    if not off < 0.01:  # BF16 results are off by 0.002, and an unquantized product by 0.15 or more
         raise BackendError(f"{name} is off by {off:.1%}, so its timing means nothing. Run pytest to see why.")
 
 

@@ -38,17 +38,18 @@ class Trainee:
         return self.train.validate(self.model, self._batch(windows), self.ranks)
 
 
+def compiles(device: torch.device) -> bool:
+    """Whether a timed step has --compile. On a GPU that takes Triton, which torch for Windows lacks."""
+    return device.type == "cuda" and find_spec("triton") is not None
+
+
 def training_step(
     train: ModuleType, preset: str, sequences: int, device: str, bf16: bool, **flags: str
 ) -> Callable[[], object]:
-    """Of a preset as it ships, on random tokens. On a GPU, with --compile if there is Triton, which Windows lacks."""
-    shape, kind = train.PRESETS[preset], torch.device(device).type
+    """Of a preset as it ships, on random tokens."""
+    shape, place = train.PRESETS[preset], torch.device(device)
     flags |= {"preset": preset, "batch_size": str(sequences), "dtype": "bfloat16" if bf16 else "float32"}
-    flags |= {
-        "device": device,
-        "backend": devices.best_backend(torch.device(device)),
-        "compile": str(kind == "cuda" and bool(find_spec("triton"))),
-    }
+    flags |= {"device": device, "backend": devices.best_backend(place), "compile": str(compiles(place))}
     trainee = Trainee(train, [f"--{name}={value}" for name, value in flags.items()], shape.vocab_size)
     windows = torch.randint(shape.vocab_size, (sequences, shape.seq_len + 1))
     return lambda: trainee.step(windows, 1)
