@@ -53,7 +53,7 @@ def test_masks_are_loaded_before_the_tensor_cores_are_waited_for(counts, arch):
 def test_no_signal_waits_for_the_stores_to_reach_l2(counts, arch):
     """Only the barriers at which a pair starts and ends may."""
     code = counts.disassemble(nvrtc.cubin(arch))["gemm"]
-    wide = [fence for fence in re.findall(r"MEMBAR\S*", code) if fence != "MEMBAR.ALL.CTA"]
+    wide = [fence for fence in re.findall(r"MEMBAR[\w.]*", code) if fence != "MEMBAR.ALL.CTA"]
     assert len(wide) == code.count("UCGABAR_ARV") == (3 if arch == "sm_100a" else 0)
 
 
