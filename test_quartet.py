@@ -1,7 +1,7 @@
 """What Quartet computes, as tests. Each runs on every backend that this machine has: `pytest test_quartet.py`.
 
-The chain of trust: ml_dtypes and torchao define the number formats. On them stand float64 statements of the
-quantizers and of Algorithm 1, and every backend is held against those and against the reference.
+Part 1 holds for any recipe, and covers the quantizers and recipes that you add: if it fails, something is broken.
+Part 2 pins the paper's own numbers. Once you have edited its recipe, those tests may end as "xfailed", which is fine.
 """
 
 import copy
@@ -26,54 +26,17 @@ NEAREST = ["quest", "quest-rms", "rtn"]
 GPU = torch.cuda.is_available() and devices.best_backend(torch.device("cuda")) == "cuda"  # one that the kernels run on
 HUGE = [(4096, 1024, 2048)] * GPU  # many more tiles than a GPU has SMs
 SIGNS = torch.tensor([1.0 if 0x9E3779B9 >> i & 1 else -1.0 for i in range(32)])
+EDITED = ", ".join(quartet.twin.edits(*FP4, "recipe paper", "forward pass", "backward pass"))
+ROUNDING = [name for name, quantizer in quartet.QUANTIZERS.items() if quantizer]
+
+paper = pytest.mark.xfail(bool(EDITED), reason=f"no longer the paper's: you have edited {EDITED}")
 
 
 @pytest.fixture(params=["reference", "cpu", *["cuda"] * GPU])
 def backend(request):
     torch.manual_seed(0)
     with torch.device("cuda" if request.param == "cuda" else "cpu"):
-        yield request.param
-
-
-def groups(x):
-    x = F.pad(x.detach().cpu().double(), (0, -x.shape[-1] % 32))
-    return x.unflatten(-1, (-1, 32))
-
-
-def rotate(x, signs=1.0):
-    return (groups(x) * signs) @ H
-
-
-def e2m1(v):
-    return torch.from_numpy(v.clamp(-6, 6).numpy().astype(ml_dtypes.float4_e2m1fn).astype(np.float64))
-
-
-def scale(h, method, nudge=1.0):
-    """Each method's scale rule. `nudge` moves its argument, to see past a rounding boundary."""
-    clip = 2.92247856 / 6 * nudge
-    if method == "quest":
-        exponent = (h.std(-1, correction=0, keepdim=True) * clip + 1e-8).log2().floor()
-    elif method == "quest-rms":
-        exponent = (h.square().mean(-1, keepdim=True).sqrt() * clip).log2().round()
-    else:
-        exponent = (h.abs().amax(-1, keepdim=True) * nudge).log2().floor() - 2
-    return 2 ** exponent.clamp(min=-127)
-
-
-def assert_quantized(q, h, method):
-    """q follows the method's rule for h. Another code, scale or mask passes only within float32's error of a tie."""
-    got, kept = groups(q.dequantize()), groups(q.unclipped()).bool()
-    shrink, slack = (3 / 4 if method == "rtn" else 1), 1e-6 * h.norm(dim=-1, keepdim=True)
-    flips = torch.ones(h.shape[-2:], dtype=h.dtype, device=h.device)
-    flips[-1, 16:] = -1 if 0 < q.shape[-1] % 32 < 4 else 1  # a nearly empty group gets a mean of zero
-    explained = False
-    for nudge in 1 - 1e-5, 1 + 1e-5:
-        s = scale(h * flips, method, nudge)
-        near = [(h + error) / s for error in (-slack, slack)]
-        codes = [torch.isclose(got * shrink / s, e2m1(v * shrink), rtol=1e-6, atol=0) for v in near]
-        masks = [kept == ((v.abs() < 6) | (method == "rtn")) for v in near]
-        explained |= ((codes[0] | codes[1]) & (masks[0] | masks[1])).all(-1)
-    assert explained.all()
+        yield "auto" if EDITED and request.param != "reference" else request.param  # a named one refuses an edit
 
 
 def assert_close(got, want, tolerance=1e-5):
@@ -93,223 +56,53 @@ def operands(tokens=70, inputs=100, outputs=48):
     return torch.randn(tokens, inputs), torch.randn(outputs, inputs), torch.randn(tokens, outputs)
 
 
-# ---- Number formats, against other people's code
+# ---- Part 1: what any recipe must do
 
 
-def test_e2m1_is_ml_dtypes_e2m1():
-    exact = torch.arange(-8, 8.01, 1 / 8)  # all 16 codes, every tie, and values that saturate
-    v = torch.cat([exact, exact.nextafter(exact + 1), exact.nextafter(exact - 1)])
-    assert torch.equal(quartet.e2m1(v).double(), e2m1(v))
-    assert len(quartet.e2m1(v).view(torch.int32).unique()) == 16  # with both zeros
+def seeded(x, w, dy, **options):
+    torch.manual_seed(1)
+    return run(x, w, dy, **options)
 
 
-def test_e8m0_is_ml_dtypes_e8m0_rounded_down():
-    powers = torch.from_numpy(np.arange(255, dtype=np.uint8).view(ml_dtypes.float8_e8m0fnu).astype(np.float32))
-    assert torch.equal(quartet.e8m0(powers), powers)
-    assert torch.equal(quartet.e8m0(powers.nextafter(powers * 2)), powers)
-    assert torch.equal(quartet.e8m0(powers[1:].nextafter(powers[:-1])), powers[:-1])
-    assert quartet.e8m0(torch.tensor(0.0)) == powers[0]
-    assert quartet.e8m0(torch.tensor([torch.inf, torch.nan])).isnan().all()
-
-
-def test_rtn_has_the_scales_and_codes_of_torchao():
-    mx = need("torchao.prototype.mx_formats.mx_tensor")
-    formats = need("torchao.prototype.mx_formats.kernels")
-    rng = torch.Generator().manual_seed(0)
-    h = torch.randn(4096, 32, generator=rng) * 2.0 ** torch.randint(-100, 100, (4096, 1), generator=rng)
-    theirs = mx.to_mx(h, torch.float4_e2m1fn_x2, 32)[0].float()
-    codes, s, _ = quartet.QUANTIZERS["rtn"](h)
-    assert torch.equal(s, theirs * (4 / 3))
-    assert torch.equal(codes, formats.f4_unpacked_to_f32(formats.f32_to_f4_unpacked(h / theirs * 0.75)))
-
-
-def test_fp8_is_e4m3_with_the_smallest_scale_that_does_not_clip():
-    h = torch.randn(4096, 32, generator=torch.Generator().manual_seed(0)) ** 7
-    codes, s, _ = quartet.QUANTIZERS["fp8"](h)
-    assert np.array_equal(codes, (h / s).numpy().astype(ml_dtypes.float8_e4m3fn).astype(np.float32))
-    assert torch.equal(s, 2 ** (h.abs().amax(-1, keepdim=True) / 448).log2().ceil())
-
-
-# ---- Quantizers
-
-
-@pytest.mark.parametrize("method", NEAREST)
-@pytest.mark.parametrize("seed", range(6))
-def test_any_matrix_follows_the_rule(backend, method, seed):
-    torch.manual_seed(seed)
-    rows, cols = torch.randint(1, 300, (2,)).tolist()
-    x = torch.randn(rows, cols) ** (1 + seed % 3) * 2.0 ** torch.randint(-110, 110, (rows, 1))  # some with long tails
-    x = x.bfloat16() if seed % 2 else x
-    assert_quantized(quartet.quantize(x, method, backend=backend), rotate(x), method)
-    assert_quantized(quartet.quantize(x, method, SIGNS, backend), rotate(x, SIGNS), method)
-    x = x.T.contiguous().T  # the same values, stored the other way round
-    assert_quantized(quartet.quantize(x, method, SIGNS, backend), rotate(x, SIGNS), method)
-
-
-@pytest.mark.parametrize(
-    "method, mse, misalignment",
-    [("quest", 2.24e-2, 5.15e-2), ("quest-rms", 1.33e-2, 1.43e-2), ("rtn", 1.37e-2, 9.5e-3), ("sr", 2.78e-2, 0)],
-)
-def test_gaussian_errors(backend, method, mse, misalignment):
-    sigma = 2 ** torch.rand(2**18, 1)  # spread evenly over an octave
-    x = torch.randn(2**18, 32) * sigma
-    h, estimate = rotate(x), groups(quartet.quantize(x, method, backend=backend).dequantize())
-    energy = h.square().sum(-1)
-    assert ((estimate - h).square().sum(-1) / energy).mean() == pytest.approx(mse, rel=0.02)
-    assert 1 - ((estimate * h).sum(-1) / energy).mean() == pytest.approx(misalignment, abs=6e-4)
-
-
-def test_sr_picks_a_neighbour_without_bias(backend):
-    x = torch.randn(1, 64)
-    h = rotate(x)
-    first, second = (groups(quartet.quantize(x.expand(40000, 64), "sr", backend=backend).dequantize()) for _ in "12")
-    errors = (first - h) * 0.75 / scale(h, "sr")  # in codes
-    assert all(len(column.unique()) <= 2 for column in first.flatten(1).T)
-    assert errors.abs().max() < 2 and errors.mean(0).abs().max() < 0.02
-    assert (errors.flatten(1).T.corrcoef().nan_to_num() - torch.eye(64, device="cpu")).max() < 0.03  # independent
-    assert not torch.equal(first, second)
-
-
-@pytest.mark.parametrize("method", [*FP4, "fp8"])
-def test_zeros_tiny_values_nan_and_infinity(backend, method):
-    x = torch.randn(6, 64)
-    x[0], x[1], x[2] = 0, x[1] * 1e-36, x[2] * 1e-39  # the last needs scale byte 0
-    x[3, 0], x[4, 9], x[5, 31] = torch.nan, torch.inf, -torch.inf  # these need scale byte 255
-    q = quartet.quantize(x, method, backend=backend)
-    estimate = q.dequantize()
-    assert (estimate[0] == 0).all() and estimate[:3].isfinite().all()
-    assert estimate[3:, :32].isnan().all() and estimate[3:, 32:].isfinite().all()  # it stays in its group
-    if method != "quest":  # whose scale stops at 1e-8
-        assert_close(groups(estimate[1]), rotate(x[1]), 0.25)
-    y = quartet.matmul(q, quartet.quantize(torch.randn(5, 64), method, backend=backend))
-    assert (y[0] == 0).all() and y[:3].isfinite().all() and y[3:].isnan().all()
-
-
-@pytest.mark.parametrize("method", NEAREST)
-def test_huge_values_and_constant_groups(backend, method):
-    x = torch.zeros(2, 32)
-    x[0, 1], x[1, 0] = 1e38, 50  # the second rotates to a constant
-    assert_quantized(quartet.quantize(x, method, backend=backend), rotate(x), method)
-
-
-@pytest.mark.parametrize("method", [*FP4, "fp8"])
-def test_zeros_give_zeros_where_subnormals_are_flushed(backend, method):
-    torch.set_flush_denormal(True)
-    try:
-        assert not quartet.quantize(torch.zeros(32), method, backend=backend).dequantize().any()
-    finally:
-        torch.set_flush_denormal(False)
-
-
-@pytest.mark.parametrize("signs", [None, SIGNS])
-@pytest.mark.parametrize("width", [1, 2, 3, 33, 162, 227])
-def test_no_value_suffers_from_the_padding(backend, width, signs):
-    x = torch.randn(4000, width)
-    q = quartet.quantize(x, "quest", signs, backend)
-    estimate = ((groups(q.dequantize()) @ H) * (1 if signs is None else signs)).flatten(1)[:, :width]
-    last = slice(width // 32 * 32, None)
-    assert (estimate - x.cpu())[:, last].square().mean() < 0.056  # that of a whole group
-    reference = quartet.quantize(x, "quest", signs, "reference")
-    assert torch.isclose(q.dequantize(), reference.dequantize()).float().mean() > 0.999
-    assert (q.unclipped() == reference.unclipped()).float().mean() > 0.999
-
-
-def test_an_outlier_in_a_groups_first_channel_is_lost_by_quest_alone(backend):
-    """It rotates to a constant, which σ does not see."""
-
-    def comes_back_as(method, channel):
-        x = torch.randn(1000, 32)
-        x[:, channel] = 50
-        q = quartet.quantize(x, method, backend=backend)
-        return rotate(q.dequantize())[..., channel].median(), q.unclipped().float().mean()
-
-    value, kept = comes_back_as("quest", 0)
-    assert value < 15 and kept < 0.01
-    for value, kept in comes_back_as("quest", 1), comes_back_as("quest-rms", 0):
-        assert 45 < value < 55 and kept > 0.99
-
-
-@pytest.mark.parametrize("a_size, b_size", [(1, 1), (1e-38, 1e30), (1e30, 1e-38), (1e36, 1e-36), (1e-36, 1e36)])
-def test_matmul_is_the_product_of_the_estimates(backend, a_size, b_size):
-    a = quartet.quantize(torch.randn(3, 47, 300) * a_size, "quest-rms", backend=backend)
-    b = quartet.quantize(torch.randn(135, 300) * b_size, "rtn", backend=backend)
-    assert_close(quartet.matmul(a, b), a.dequantize().double() @ b.dequantize().double().T)
-
-
-@pytest.mark.filterwarnings("error")
-def test_matmul_of_no_rows(backend):
-    a, b = (quartet.quantize(torch.ones(rows, 40), backend=backend) for rows in (0, 3))
-    assert a.dequantize().shape == (0, 64) and quartet.matmul(a, b).shape == (0, 3)
-
-
-# ---- The layer
-
-
-def algorithm_1(X, W, dy, fwd, bwd, backend):
-    """The paper's lines in float64, on the backend's own quantizer, which the tests above hold to the rules."""
-
-    def Q(x, method, signs=None):
-        q = quartet.quantize(x, method, signs, backend)
-        return q.dequantize(), q.unclipped()
-
-    def gemm(a, b):
-        return a.double() @ b.double().T
-
-    def H_inverse(x):
-        return x if fwd == "bf16" else rotate(x).flatten(-2)[:, : X.shape[1]]
-
-    (X_q, M_x), (W_q, M_w) = Q(X, fwd), Q(W, fwd)
-    dx_q = gemm(Q(dy, bwd, SIGNS)[0], Q(W_q.T, bwd, SIGNS)[0])  # each estimate includes its 4/3
-    dW_q = gemm(Q(dy.T, bwd, SIGNS)[0], Q(X_q.T, bwd, SIGNS)[0])
-    return gemm(X_q, W_q), H_inverse(dx_q * M_x), H_inverse(dW_q * M_w)
-
-
-@pytest.mark.parametrize("fwd, bwd", list(itertools.product([*NEAREST, "fp8", "bf16"], repeat=2)))
-def test_any_forward_combines_with_any_backward(backend, fwd, bwd):
-    x, w, dy = operands()
-    results = run(x, w, dy, fwd=fwd, bwd=bwd, backend=backend, signs=SIGNS)
-    for got, want in zip(results, algorithm_1(x, w, dy, fwd, bwd, backend)):
-        assert_close(got, want)
-
-
-@pytest.mark.parametrize("size", [(1, 1, 1), (1, 64, 32), (33, 100, 16), (129, 257, 131), (300, 1100, 260), *HUGE])
+@pytest.mark.parametrize("recipe", quartet.RECIPES)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_any_size(backend, size, dtype):
-    x, w, dy = (t.to(dtype) for t in operands(*size))
-    for got, want in zip(run(x, w, dy, backend=backend, signs=SIGNS), algorithm_1(x, w, dy, "quest", "rtn", backend)):
-        assert got.dtype == dtype
-        assert_close(got, want, 1e-5 if dtype == torch.float32 else 2**-8)  # one rounding to BF16
+def test_y_dx_and_dw_estimate_torchs(backend, recipe, dtype):
+    """Four bits are off by 0.15 to 0.4. An operand that misses its partner's rotation is off by 1.4."""
+    x, w, dy = operands(70, 200, 90)
+    results = run(x.to(dtype), w, dy.to(dtype), recipe=recipe, backend=backend)
+    for name, got, want in zip(("y", "dx", "dw"), results, (x @ w.T, dy @ w, dy.T @ x)):
+        assert (got - want).norm() < 0.6 * want.norm(), f"{name} does not estimate torch's"
 
 
-def test_backends_agree(backend):
-    x, w, dy = operands(33, 100, 16)
-    for got, want in zip(*(run(x, w, dy, backend=name, signs=SIGNS) for name in (backend, "reference"))):
+def test_with_no_rounding_the_rotations_cancel(backend, monkeypatch):
+    monkeypatch.setitem(quartet.QUANTIZERS, "exact", lambda h: (h, torch.ones_like(h[..., :1]), None))
+    x, w, dy = operands()
+    for got, want in zip(run(x, w, dy, fwd="exact", bwd="exact", backend=backend), (x @ w.T, dy @ w, dy.T @ x)):
         assert_close(got, want)
 
 
-def test_sr_gradients_average_to_the_unquantized_backward_pass(backend):
-    x, w, dy = operands(40, 64, 40)
-    samples = [run(x, w, dy, bwd="sr", backend=backend)[1:] for _ in range(200)]
-    for got, want in zip(zip(*samples), run(x, w, dy, bwd="bf16", backend=backend)[1:]):
-        assert_close(torch.stack(got).mean(0), want, 0.02)  # one sample is off by 0.24, and 0.24 / √200 is 0.017
+@pytest.mark.parametrize("method", ROUNDING)
+def test_a_quantizer_estimates_its_groups_at_any_size_and_keeps_zeros(method):
+    for size in 1e-6, 1, 1e6:
+        h = size * torch.randn(64, 3, 32)
+        h[0, 0] = 0
+        before = h.clone()
+        codes, s, mask = quartet.QUANTIZERS[method](h)
+        assert torch.equal(h, before), "it must not write into h"
+        assert codes.shape == h.shape and (mask is None or mask.shape == h.shape)
+        assert ((codes * s)[0, 0].abs() < 0.01 * size).all(), "a group of zeros must stay zero, and not become NaN"
+        assert (codes * s - h).norm() < 0.7 * h.norm(), "codes · s does not estimate h"
 
 
-@pytest.mark.parametrize("bwd", quartet.QUANTIZERS)
-def test_sr_works_forward_too(backend, bwd):
-    x, w, dy = operands()
-    for got, want in zip(run(x, w, dy, fwd="sr", bwd=bwd, backend=backend), (x @ w.T, dy @ w, dy.T @ x)):
-        assert_close(got, want, 0.35)
-
-
-def test_signs_are_fresh_and_come_from_torchs_generator(backend):
-    x, w, dy = operands()
-
-    def dx(seed=None):
-        if seed is not None:
-            torch.manual_seed(seed)
-        return run(x, w, dy, backend=backend)[1]
-
-    assert torch.equal(dx(1), dx(1)) and not torch.equal(dx(1), dx())
+@pytest.mark.parametrize("recipe", ["paper", "rotation=0", "y.x=bf16,mask=off", "group=16", "dw.rotation=128"])
+def test_the_kernels_agree_with_the_reference(backend, recipe):
+    if backend == "reference":
+        pytest.skip("there is nothing to compare")
+    x, w, dy = operands(33, 100, 16)
+    for got, want in zip(
+        *(seeded(x, w, dy, backend=name, recipe=f"{recipe},bwd=rtn") for name in (backend, "reference"))
+    ):
+        assert_close(got, want)
 
 
 @pytest.mark.parametrize("where", range(3))
@@ -334,15 +127,15 @@ def test_leading_shapes_and_bias(backend, lead):
 def test_strides_and_offsets_do_not_matter(backend):
     x, w, dy = torch.randn(70, 256)[:, ::2], torch.randn(128, 64).T, torch.randn(70 * 64 + 1)[1:].view(70, 64)
     tidy = [t.clone(memory_format=torch.contiguous_format) for t in (x, w, dy)]
-    for got, want in zip(*(run(*inputs, backend=backend, signs=SIGNS) for inputs in ((x, w, dy), tidy))):
+    for got, want in zip(*(seeded(*inputs, backend=backend) for inputs in ((x, w, dy), tidy))):
         assert_close(got, want, 1e-6)
 
 
 def test_autocast_changes_only_the_dtype_of_y(backend):
     x, w, dy = operands()
     with torch.autocast(x.device.type, torch.bfloat16):
-        y, dx, dw = run(x, w, dy.bfloat16(), backend=backend, signs=SIGNS)
-    want = run(x, w, dy.bfloat16().float(), backend=backend, signs=SIGNS)
+        y, dx, dw = seeded(x, w, dy.bfloat16(), backend=backend)
+    want = seeded(x, w, dy.bfloat16().float(), backend=backend)
     assert y.dtype == torch.bfloat16 and torch.equal(y, want[0].bfloat16())
     assert torch.equal(dx, want[1]) and torch.equal(dw, want[2])
 
@@ -350,30 +143,23 @@ def test_autocast_changes_only_the_dtype_of_y(backend):
 @pytest.mark.parametrize("wanted", [0, 1])
 def test_a_gradient_that_nobody_needs_is_skipped(backend, wanted, monkeypatch):
     x, w, dy = operands()
-    want = run(x, w, dy, backend=backend, signs=SIGNS)[1 + wanted]
+    want = seeded(x, w, dy, backend=backend)[1 + wanted]
     leaf = (x, w)[wanted].requires_grad_()
-    y = quartet.linear(x, w, backend=backend, signs=SIGNS)
+    torch.manual_seed(1)
+    y = quartet.linear(x, w, backend=backend)
     calls, gradient = [], quartet._gradient
     monkeypatch.setattr(quartet, "_gradient", lambda *args: calls.append(args) or gradient(*args))
     y.backward(dy)
     assert len(calls) == 1 and torch.equal(leaf.grad, want)
 
 
-@pytest.mark.parametrize("bwd", ["rtn", "quest"])
-def test_an_input_that_is_alone_in_its_group_counts(backend, bwd):
-    x, w, dy = torch.randn(65, 33), torch.randn(97, 33), torch.randn(65, 97)
-    x[:, :32] = 0
-    y, dx, dw = run(x, w, dy, bwd=bwd, backend=backend, signs=SIGNS)
-    for got, want in (y, x @ w.T), (dx[:, 32], (dy @ w)[:, 32]), (dw[:, 32], (dy.T @ x)[:, 32]):
-        assert (got - want).norm() < 0.6 * want.norm()  # to lose it would be 1
-
-
 @pytest.mark.parametrize("first, second", [(0, 0), (0, 1), (1, 0), (1, 1)])
 def test_a_second_derivative_raises_and_create_graph_alone_does_not(backend, first, second):
     x, w, dy = operands()
-    want = run(x, w, dy, backend=backend, signs=SIGNS)[1 + first]
+    want = seeded(x, w, dy, backend=backend)[1 + first]
     leaves = x.requires_grad_(), w.requires_grad_()
-    y = quartet.linear(x * 1, w, backend=backend, signs=SIGNS)
+    torch.manual_seed(1)
+    y = quartet.linear(x * 1, w, backend=backend)
     (gradient,) = torch.autograd.grad(y, leaves[first], dy, create_graph=True)
     assert torch.equal(gradient, want)
     with pytest.raises(RuntimeError, match="differentiated twice"):
@@ -388,6 +174,19 @@ def test_activation_checkpointing(backend):
         return torch.autograd.grad(forward(x).relu_().sum(), (x, layer.weight))
 
     assert all(map(torch.equal, gradients(layer), gradients(lambda x: checkpoint(layer, x, use_reentrant=False))))
+
+
+@pytest.mark.parametrize("a_size, b_size", [(1, 1), (1e-38, 1e30), (1e30, 1e-38), (1e36, 1e-36), (1e-36, 1e36)])
+def test_matmul_is_the_product_of_the_estimates(backend, a_size, b_size):
+    a = quartet.quantize(torch.randn(3, 47, 300) * a_size, "quest-rms", backend=backend)
+    b = quartet.quantize(torch.randn(135, 300) * b_size, "rtn", backend=backend)
+    assert_close(quartet.matmul(a, b), a.dequantize().double() @ b.dequantize().double().T)
+
+
+@pytest.mark.filterwarnings("error")
+def test_matmul_of_no_rows(backend):
+    a, b = (quartet.quantize(torch.ones(rows, 40), backend=backend) for rows in (0, 3))
+    assert a.dequantize().shape == (0, 64) and quartet.matmul(a, b).shape == (0, 3)
 
 
 def test_a_new_quantizer_is_one_function_and_one_entry(backend, monkeypatch):
@@ -440,3 +239,266 @@ def test_convert_keeps_the_parameters():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(torch.ones(8, 32))
+
+
+# ---- Part 2: the paper's recipe
+#
+# The chain of trust: ml_dtypes and torchao define the number formats. On them stand float64 statements of the
+# quantizers and of Algorithm 1, and every backend is held against those.
+
+
+def groups(x):
+    x = F.pad(x.detach().cpu().double(), (0, -x.shape[-1] % 32))
+    return x.unflatten(-1, (-1, 32))
+
+
+def rotate(x, signs=1.0):
+    return (groups(x) * signs) @ H
+
+
+def e2m1(v):
+    return torch.from_numpy(v.clamp(-6, 6).numpy().astype(ml_dtypes.float4_e2m1fn).astype(np.float64))
+
+
+def scale(h, method, nudge=1.0):
+    """Each method's scale rule. `nudge` moves its argument, to see past a rounding boundary."""
+    clip = 2.92247856 / 6 * nudge
+    if method == "quest":
+        exponent = (h.std(-1, correction=0, keepdim=True) * clip + 1e-8).log2().floor()
+    elif method == "quest-rms":
+        exponent = (h.square().mean(-1, keepdim=True).sqrt() * clip).log2().round()
+    else:
+        exponent = (h.abs().amax(-1, keepdim=True) * nudge).log2().floor() - 2
+    return 2 ** exponent.clamp(min=-127)
+
+
+def assert_quantized(q, h, method):
+    """q follows the method's rule for h. Another code, scale or mask passes only within float32's error of a tie."""
+    got, kept = groups(q.dequantize()), groups(q.unclipped()).bool()
+    shrink, slack = (3 / 4 if method == "rtn" else 1), 1e-6 * h.norm(dim=-1, keepdim=True)
+    flips = torch.ones(h.shape[-2:], dtype=h.dtype, device=h.device)
+    flips[-1, 16:] = -1 if 0 < q.shape[-1] % 32 < 4 else 1  # a nearly empty group gets a mean of zero
+    explained = False
+    for nudge in 1 - 1e-5, 1 + 1e-5:
+        s = scale(h * flips, method, nudge)
+        near = [(h + error) / s for error in (-slack, slack)]
+        codes = [torch.isclose(got * shrink / s, e2m1(v * shrink), rtol=1e-6, atol=0) for v in near]
+        masks = [kept == ((v.abs() < 6) | (method == "rtn")) for v in near]
+        explained |= ((codes[0] | codes[1]) & (masks[0] | masks[1])).all(-1)
+    assert explained.all()
+
+
+@paper
+def test_e2m1_is_ml_dtypes_e2m1():
+    exact = torch.arange(-8, 8.01, 1 / 8)  # all 16 codes, every tie, and values that saturate
+    v = torch.cat([exact, exact.nextafter(exact + 1), exact.nextafter(exact - 1)])
+    assert torch.equal(quartet.e2m1(v).double(), e2m1(v))
+    assert len(quartet.e2m1(v).view(torch.int32).unique()) == 16  # with both zeros
+
+
+@paper
+def test_e8m0_is_ml_dtypes_e8m0_rounded_down():
+    powers = torch.from_numpy(np.arange(255, dtype=np.uint8).view(ml_dtypes.float8_e8m0fnu).astype(np.float32))
+    assert torch.equal(quartet.e8m0(powers), powers)
+    assert torch.equal(quartet.e8m0(powers.nextafter(powers * 2)), powers)
+    assert torch.equal(quartet.e8m0(powers[1:].nextafter(powers[:-1])), powers[:-1])
+    assert quartet.e8m0(torch.tensor(0.0)) == powers[0]
+    assert quartet.e8m0(torch.tensor([torch.inf, torch.nan])).isnan().all()
+
+
+@paper
+def test_rtn_has_the_scales_and_codes_of_torchao():
+    mx = need("torchao.prototype.mx_formats.mx_tensor")
+    formats = need("torchao.prototype.mx_formats.kernels")
+    rng = torch.Generator().manual_seed(0)
+    h = torch.randn(4096, 32, generator=rng) * 2.0 ** torch.randint(-100, 100, (4096, 1), generator=rng)
+    theirs = mx.to_mx(h, torch.float4_e2m1fn_x2, 32)[0].float()
+    codes, s, _ = quartet.QUANTIZERS["rtn"](h)
+    assert torch.equal(s, theirs * (4 / 3))
+    assert torch.equal(codes, formats.f4_unpacked_to_f32(formats.f32_to_f4_unpacked(h / theirs * 0.75)))
+
+
+@paper
+def test_fp8_is_e4m3_with_the_smallest_scale_that_does_not_clip():
+    h = torch.randn(4096, 32, generator=torch.Generator().manual_seed(0)) ** 7
+    codes, s, _ = quartet.QUANTIZERS["fp8"](h)
+    assert np.array_equal(codes, (h / s).numpy().astype(ml_dtypes.float8_e4m3fn).astype(np.float32))
+    assert torch.equal(s, 2 ** (h.abs().amax(-1, keepdim=True) / 448).log2().ceil())
+
+
+@paper
+@pytest.mark.parametrize("method", NEAREST)
+@pytest.mark.parametrize("seed", range(6))
+def test_any_matrix_follows_the_rule(backend, method, seed):
+    torch.manual_seed(seed)
+    rows, cols = torch.randint(1, 300, (2,)).tolist()
+    x = torch.randn(rows, cols) ** (1 + seed % 3) * 2.0 ** torch.randint(-110, 110, (rows, 1))  # some with long tails
+    x = x.bfloat16() if seed % 2 else x
+    assert_quantized(quartet.quantize(x, method, backend=backend), rotate(x), method)
+    assert_quantized(quartet.quantize(x, method, SIGNS, backend), rotate(x, SIGNS), method)
+    x = x.T.contiguous().T  # the same values, stored the other way round
+    assert_quantized(quartet.quantize(x, method, SIGNS, backend), rotate(x, SIGNS), method)
+
+
+@paper
+@pytest.mark.parametrize(
+    "method, mse, misalignment",
+    [("quest", 2.24e-2, 5.15e-2), ("quest-rms", 1.33e-2, 1.43e-2), ("rtn", 1.37e-2, 9.5e-3), ("sr", 2.78e-2, 0)],
+)
+def test_gaussian_errors(backend, method, mse, misalignment):
+    sigma = 2 ** torch.rand(2**18, 1)  # spread evenly over an octave
+    x = torch.randn(2**18, 32) * sigma
+    h, estimate = rotate(x), groups(quartet.quantize(x, method, backend=backend).dequantize())
+    energy = h.square().sum(-1)
+    assert ((estimate - h).square().sum(-1) / energy).mean() == pytest.approx(mse, rel=0.02)
+    assert 1 - ((estimate * h).sum(-1) / energy).mean() == pytest.approx(misalignment, abs=6e-4)
+
+
+@paper
+def test_sr_picks_a_neighbour_without_bias(backend):
+    x = torch.randn(1, 64)
+    h = rotate(x)
+    first, second = (groups(quartet.quantize(x.expand(40000, 64), "sr", backend=backend).dequantize()) for _ in "12")
+    errors = (first - h) * 0.75 / scale(h, "sr")  # in codes
+    assert all(len(column.unique()) <= 2 for column in first.flatten(1).T)
+    assert errors.abs().max() < 2 and errors.mean(0).abs().max() < 0.02
+    assert (errors.flatten(1).T.corrcoef().nan_to_num() - torch.eye(64, device="cpu")).max() < 0.03  # independent
+    assert not torch.equal(first, second)
+
+
+@paper
+@pytest.mark.parametrize("method", [*FP4, "fp8"])
+def test_zeros_tiny_values_nan_and_infinity(backend, method):
+    x = torch.randn(6, 64)
+    x[0], x[1], x[2] = 0, x[1] * 1e-36, x[2] * 1e-39  # the last needs scale byte 0
+    x[3, 0], x[4, 9], x[5, 31] = torch.nan, torch.inf, -torch.inf  # these need scale byte 255
+    q = quartet.quantize(x, method, backend=backend)
+    estimate = q.dequantize()
+    assert (estimate[0] == 0).all() and estimate[:3].isfinite().all()
+    assert estimate[3:, :32].isnan().all() and estimate[3:, 32:].isfinite().all()  # it stays in its group
+    if method != "quest":  # whose scale stops at 1e-8
+        assert_close(groups(estimate[1]), rotate(x[1]), 0.25)
+    y = quartet.matmul(q, quartet.quantize(torch.randn(5, 64), method, backend=backend))
+    assert (y[0] == 0).all() and y[:3].isfinite().all() and y[3:].isnan().all()
+
+
+@paper
+@pytest.mark.parametrize("method", NEAREST)
+def test_huge_values_and_constant_groups(backend, method):
+    x = torch.zeros(2, 32)
+    x[0, 1], x[1, 0] = 1e38, 50  # the second rotates to a constant
+    assert_quantized(quartet.quantize(x, method, backend=backend), rotate(x), method)
+
+
+@paper
+@pytest.mark.parametrize("method", [*FP4, "fp8"])
+def test_zeros_give_zeros_where_subnormals_are_flushed(backend, method):
+    torch.set_flush_denormal(True)
+    try:
+        assert not quartet.quantize(torch.zeros(32), method, backend=backend).dequantize().any()
+    finally:
+        torch.set_flush_denormal(False)
+
+
+@paper
+@pytest.mark.parametrize("signs", [None, SIGNS])
+@pytest.mark.parametrize("width", [1, 2, 3, 33, 162, 227])
+def test_no_value_suffers_from_the_padding(backend, width, signs):
+    x = torch.randn(4000, width)
+    q = quartet.quantize(x, "quest", signs, backend)
+    estimate = ((groups(q.dequantize()) @ H) * (1 if signs is None else signs)).flatten(1)[:, :width]
+    last = slice(width // 32 * 32, None)
+    assert (estimate - x.cpu())[:, last].square().mean() < 0.056  # that of a whole group
+    assert_quantized(q, rotate(x, 1.0 if signs is None else signs), "quest")
+
+
+@paper
+def test_an_outlier_in_a_groups_first_channel_is_lost_by_quest_alone(backend):
+    """It rotates to a constant, which σ does not see."""
+
+    def comes_back_as(method, channel):
+        x = torch.randn(1000, 32)
+        x[:, channel] = 50
+        q = quartet.quantize(x, method, backend=backend)
+        return rotate(q.dequantize())[..., channel].median(), q.unclipped().float().mean()
+
+    value, kept = comes_back_as("quest", 0)
+    assert value < 15 and kept < 0.01
+    for value, kept in comes_back_as("quest", 1), comes_back_as("quest-rms", 0):
+        assert 45 < value < 55 and kept > 0.99
+
+
+def algorithm_1(X, W, dy, fwd, bwd, backend):
+    """The paper's lines in float64, on the backend's own quantizer, which the tests above hold to the rules."""
+
+    def Q(x, method, signs=None):
+        q = quartet.quantize(x, method, signs, backend)
+        return q.dequantize(), q.unclipped()
+
+    def gemm(a, b):
+        return a.double() @ b.double().T
+
+    def H_inverse(x):
+        return x if fwd == "bf16" else rotate(x).flatten(-2)[:, : X.shape[1]]
+
+    (X_q, M_x), (W_q, M_w) = Q(X, fwd), Q(W, fwd)
+    dx_q = gemm(Q(dy, bwd, SIGNS)[0], Q(W_q.T, bwd, SIGNS)[0])  # each estimate includes its 4/3
+    dW_q = gemm(Q(dy.T, bwd, SIGNS)[0], Q(X_q.T, bwd, SIGNS)[0])
+    return gemm(X_q, W_q), H_inverse(dx_q * M_x), H_inverse(dW_q * M_w)
+
+
+@paper
+@pytest.mark.parametrize("fwd, bwd", list(itertools.product([*NEAREST, "fp8", "bf16"], repeat=2)))
+def test_any_forward_combines_with_any_backward(backend, fwd, bwd):
+    x, w, dy = operands()
+    results = run(x, w, dy, fwd=fwd, bwd=bwd, backend=backend, signs=SIGNS)
+    for got, want in zip(results, algorithm_1(x, w, dy, fwd, bwd, backend)):
+        assert_close(got, want)
+
+
+@paper
+@pytest.mark.parametrize("size", [(1, 1, 1), (1, 64, 32), (33, 100, 16), (129, 257, 131), (300, 1100, 260), *HUGE])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_any_size(backend, size, dtype):
+    x, w, dy = (t.to(dtype) for t in operands(*size))
+    for got, want in zip(run(x, w, dy, backend=backend, signs=SIGNS), algorithm_1(x, w, dy, "quest", "rtn", backend)):
+        assert got.dtype == dtype
+        assert_close(got, want, 1e-5 if dtype == torch.float32 else 2**-8)  # one rounding to BF16
+
+
+@paper
+def test_sr_gradients_average_to_the_unquantized_backward_pass(backend):
+    x, w, dy = operands(40, 64, 40)
+    samples = [run(x, w, dy, bwd="sr", backend=backend)[1:] for _ in range(200)]
+    for got, want in zip(zip(*samples), run(x, w, dy, bwd="bf16", backend=backend)[1:]):
+        assert_close(torch.stack(got).mean(0), want, 0.02)  # one sample is off by 0.24, and 0.24 / √200 is 0.017
+
+
+@paper
+@pytest.mark.parametrize("bwd", [*FP4, "fp8", "bf16"])
+def test_sr_works_forward_too(backend, bwd):
+    x, w, dy = operands()
+    for got, want in zip(run(x, w, dy, fwd="sr", bwd=bwd, backend=backend), (x @ w.T, dy @ w, dy.T @ x)):
+        assert_close(got, want, 0.35)
+
+
+@paper
+def test_signs_are_fresh_and_come_from_torchs_generator(backend):
+    x, w, dy = operands()
+
+    def dx(seed=None):
+        if seed is not None:
+            torch.manual_seed(seed)
+        return run(x, w, dy, backend=backend)[1]
+
+    assert torch.equal(dx(1), dx(1)) and not torch.equal(dx(1), dx())
+
+
+@paper
+@pytest.mark.parametrize("bwd", ["rtn", "quest"])
+def test_an_input_that_is_alone_in_its_group_counts(backend, bwd):
+    x, w, dy = torch.randn(65, 33), torch.randn(97, 33), torch.randn(65, 97)
+    x[:, :32] = 0
+    y, dx, dw = run(x, w, dy, bwd=bwd, backend=backend, signs=SIGNS)
+    for got, want in (y, x @ w.T), (dx[:, 32], (dy @ w)[:, 32]), (dw[:, 32], (dy.T @ x)[:, 32]):
+        assert (got - want).norm() < 0.6 * want.norm()  # to lose it would be 1
