@@ -135,7 +135,8 @@ def e2m1(v: Tensor, rounding: Rounding = torch.round) -> Tensor:
 def stochastic(v: Tensor) -> Tensor:
     """Round up or down by chance, so that the mean stays."""
     below = v.floor()
-    return below + (torch.rand_like(v) < v - below)
+    goes_up = (v - below).sub_(torch.rand_like(v)).ceil_()  # 1 if the fraction beats the draw, else 0
+    return below.add_(goes_up)
 
 
 # ---- Quantizers: rotated groups h [..., 32] -> codes [..., 32], scales s [..., 1] and a mask or None. h ≈ codes · s
@@ -220,9 +221,10 @@ def rotate(x: Tensor, signs: Tensor | None = None, p: Product = Recipe.y) -> Ten
     """[..., K] -> [..., K/32, 32]: H(x), or with signs the paper's Ĥ(x, ξ). Signs after H would randomize nothing."""
     x = grouping.padded(x, p).float()
     if p.rotation:
-        blocks = grouping.split(x, p.rotation)
-        blocks = blocks if signs is None else blocks * signs[: p.rotation]
-        x = full_precision.matmul(blocks, _matrix(p.rotation, x.device)).flatten(-2)
+        matrix = _matrix(p.rotation, x.device)
+        if signs is not None:
+            matrix = signs[: p.rotation, None] * matrix
+        x = full_precision.matmul(grouping.split(x, p.rotation), matrix).flatten(-2)
     return grouping.split(x, p.group)
 
 

@@ -18,7 +18,7 @@ from typing import Any
 import torch
 
 import quartet
-from experiments.bench import figure, gemm, layers, models
+from experiments.bench import figure, gemm, layers, models, recipes
 from experiments.bench.rows import PRESET_OF_WIDTH, Rows, Setup
 from experiments.common.flags import COUNT, positive, script_parser
 from model import PRESETS
@@ -32,6 +32,7 @@ PARTS = {
     "host": layers.with_host,
     "split": layers.split,
     "step": models.steps,
+    "recipes": recipes.costs,
     "prefill": models.prefill,
     "sample": models.sampling,
     "tokens": layers.by_tokens,

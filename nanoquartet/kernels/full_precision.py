@@ -1,5 +1,7 @@
 """A matrix product in the precision of its operands, whatever torch has been told."""
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -16,9 +18,25 @@ def rounds_float32(device_type: str) -> bool:
         return torch.get_float32_matmul_precision() != "highest" or torch.backends.cuda.matmul.allow_tf32
 
 
+@functools.cache
+def _has_wide_onednn() -> bool:
+    """torch's default, MKL, leaves AVX-512 unused on AMD's CPUs. oneDNN, which torch.compile calls, does not."""
+    return torch.backends.cpu.get_cpu_capability() == "AVX512" and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+
+
+def _suits_onednn(a: Tensor, b: Tensor) -> bool:
+    if torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack() or a.requires_grad or b.requires_grad:
+        return False
+    large = a.ndim > 1 and a.numel() >= 2**14 and b.numel() > 0 and a.shape[-1] == b.shape[0]
+    return large and a.is_cpu and a.dtype == b.dtype == torch.float32 and _has_wide_onednn()
+
+
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     """a @ b, with no autocast. The setting for float32 is shared by all threads, so this goes around it."""
     with torch.autocast(a.device.type, enabled=False):
         if a.dtype == torch.float32 and rounds_float32(a.device.type):
             return (a.double() @ b.double()).float()
+        if _suits_onednn(a, b):
+            rows = torch.ops.mkldnn._linear_pointwise(a.flatten(0, -2), b.T.contiguous(), None, "none", [], "")
+            return rows.unflatten(0, a.shape[:-1])
         return a @ b

@@ -25,7 +25,8 @@ def run(tmp_path, *flags):
 
 def test_every_part_reports(tmp_path, capsys):
     record = run(tmp_path, "--patience", "1e-9")
-    assert set(record["rounds"]) == {"gemm", "layers", "host", "split", "step", "prefill", "sample", "tokens"}
+    assert set(record["rounds"]) == set("gemm layers host split step recipes prefill sample tokens".split())
+    assert "torchao's to_mx" in record["rounds"]["recipes"]["tiny"]
     assert record["peak_bytes"]["quartet"] > record["saved_bytes"]["quartet"]
     narrow, wide = record["rounds"]["layers"].values()
     assert len(narrow["quartet"]["backward"]) == 2 and len(narrow["bf16"]["backward"]) == 1  # out of patience
