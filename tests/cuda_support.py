@@ -80,7 +80,7 @@ def packed(x, method, device):
     values = F.pad(q.dequantize() / GAINS[method], (0, -q.shape[1] % 128 // 32 * 32, 0, -len(x) % 128))
     fields = {"data": q.data, "mask": q.mask, "values": values.bfloat16()}
     fields = {name: None if tensor is None else tensor.to(device) for name, tensor in fields.items()}
-    return dataclasses.replace(q, target=quartet._choose("cuda", torch.device(device), method), **fields)
+    return dataclasses.replace(q, target=kernels.choose("cuda", torch.device(device), (method,)), **fields)
 
 
 def operands(device, m, n, k):

@@ -32,12 +32,20 @@ class _Final(torch.autograd.Function):
     """A gradient that depends on some tensors, and raises if it is asked how."""
 
     @staticmethod
-    def forward(ctx: Any, gradient: Tensor, *depends_on: Tensor) -> Tensor:
+    def forward(ctx: Any, gradient: Tensor, *depends_on: Tensor | None) -> Tensor:
         return gradient.clone()
 
     @staticmethod
     def backward(ctx: Any, *_: Tensor) -> None:
         raise RuntimeError("Quartet's layer cannot be differentiated twice: use recipe='bf16' for that")
+
+
+def _anchor(x: Tensor) -> Tensor | None:
+    """It leads autograd to x, and holds none of the values that autograd would otherwise free."""
+    if not x.requires_grad or x.is_leaf:
+        return x if x.requires_grad else None
+    with torch.enable_grad():
+        return torch.slice_copy(x, 0, 0, 0)
 
 
 def once_differentiable(function: _Function) -> _Function:
@@ -48,8 +56,7 @@ def once_differentiable(function: _Function) -> _Function:
     @functools.wraps(forward)
     def anchored(ctx: Any, X: Tensor, W: Tensor, *others: Any) -> Any:
         if not torch.compiler.is_compiling():  # compiled code refuses second derivatives by itself
-            with torch.enable_grad():  # these hold no values, and lead autograd to X and W
-                ctx.anchors = [each[:0].clone() for each in (X, W) if each.requires_grad]
+            ctx.anchors = _anchor(X), _anchor(W)
         return forward(ctx, X, W, *others)
 
     @functools.wraps(backward)

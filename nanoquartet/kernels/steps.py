@@ -99,7 +99,7 @@ def _gradient(twin: Any, a: Any, b: Any, of: Any) -> Any:
     if c.shape != (of.shape[0], of.shape[1] + -of.shape[1] % max(p.group, p.rotation)):
         return None  # the plain step will say what does not fit
     if of.mask is not packed_mask:
-        c = c * of.mask
+        c = c * of.unclipped()
     if p.rotation or packed_mask is not None:
         return around.rotate(c, p.kernels, p.rotation, of.shape[1], mask=packed_mask, dtype=of.dtype)
     return c[:, : of.shape[1]].to(of.dtype)

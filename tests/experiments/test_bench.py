@@ -25,7 +25,9 @@ def run(tmp_path, *flags):
 
 def test_every_part_reports(tmp_path, capsys):
     record = run(tmp_path, "--patience", "1e-9")
-    assert set(record["rounds"]) == set("gemm layers host split step recipes prefill sample tokens".split())
+    assert set(record["rounds"]) == set(
+        ["gemm", "layers", "host", "split", "step", "recipes", "prefill", "sample", "tokens"]
+    )
     assert "torchao's to_mx" in record["rounds"]["recipes"]["tiny"]
     assert record["peak_bytes"]["quartet"] > record["saved_bytes"]["quartet"]
     narrow, wide = record["rounds"]["layers"].values()

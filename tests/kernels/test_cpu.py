@@ -1,6 +1,8 @@
 """Every form of mxfp4.cpp, held to test_quartet.py's rules, and to what only the packed kernels can get wrong."""
 
 import functools
+import multiprocessing
+import os
 import platform
 import struct
 import subprocess
@@ -11,8 +13,8 @@ import torch
 import quartet
 import test_quartet as spec
 from nanoquartet import kernels
-from nanoquartet.kernels import cpu, cxx
-from support import ROOT, need_header, need_program
+from nanoquartet.kernels import around, cpu, cxx
+from support import ROOT, error, need_header, need_program
 
 REPLAY = ROOT / "tests" / "kernels" / "replay"
 SANITIZE = ["-O0", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
@@ -91,6 +93,36 @@ def test_products(form):
     spec.test_any_forward_combines_with_any_backward("cpu", "rtn", "quest")
     for sizes in (1e-38, 1e30), (1e30, 1e-38), (1e36, 1e-36):
         spec.test_matmul_is_the_product_of_the_estimates("cpu", *sizes)
+
+
+@pytest.mark.parametrize("recipe", ["rotation=0", "quest-rms:quest,rotation=0,dw.rotation=128", "y.x=bf16,dx.group=16"])
+def test_other_recipes(form, recipe):
+    x, w, dy = spec.operands(70, 300, 33)
+    got, want = (spec.seeded(x, w, dy, recipe=recipe, backend=backend) for backend in ("cpu", "reference"))
+    assert max(map(error, got, want)) < 0.01  # one code that rounds the other way is below this
+
+
+@pytest.mark.parametrize("size", around.ROTATIONS)
+def test_rotate(form, size):
+    p, signs = quartet.Product(group=16, rotation=size), torch.randn(256).sign()
+    for x in torch.randn(37, 290), torch.randn(70, 33).bfloat16().T:
+        want = quartet.rotate(x, signs, p).flatten(1)
+        torch.testing.assert_close(around.rotate(x, form, size, want.size(1), signs), want)
+
+
+def test_pack_takes_mxfp4_and_nothing_else(form):
+    codes, s, _ = quartet.QUANTIZERS["rtn"](torch.randn(131, 5, 32) * torch.logspace(-30, 30, 131)[:, None, None])
+    codes[3, 1], s[3, 1], mask = 0, 1e-40, codes > 1
+    data, words, gain = around.pack(codes, s, mask, form)
+    q = kernels.Packed("", (131, 160), form, data, words, gain=gain)
+    assert torch.equal(q.dequantize(), (codes * s).flatten(1)) and torch.equal(q.unclipped(), mask.flatten(1))
+    assert torch.equal(around.dequantize(q, torch.bfloat16), q.dequantize(torch.bfloat16))
+    for which, wrong in [(0, v) for v in (0.25, 0.75, 2.5, -5, 8, torch.nan)] + [
+        (1, v) for v in (1, -4 / 3, torch.nan)
+    ]:
+        given = [codes.clone(), s.clone()]
+        given[which][130, 4, -1] = wrong
+        assert around.pack(*given, None, form) is None, wrong
 
 
 def quantize_exactly(h, method, target):
@@ -179,6 +211,29 @@ def test_results_do_not_depend_on_the_thread_count():
         results.append(spec.run(x, w, dy, bwd="sr", backend="cpu"))
     torch.set_num_threads(before)
     assert all(torch.equal(a, b) and torch.equal(a, c) for a, b, c in zip(*results))
+
+
+@pytest.mark.skipif(platform.system() != "Linux", reason="it counts threads in /proc")
+def test_without_openmp_the_threads_start_once_and_survive_a_fork(monkeypatch, tmp_path):
+    monkeypatch.setenv("QUARTET_CACHE", str(tmp_path))
+    monkeypatch.setattr(cxx.sys, "platform", "darwin")
+    library = cpu.Kernels(cxx.best_target())
+    monkeypatch.undo()
+    x = torch.randn(512, 512)
+    want = quartet.quantize(x, backend="cpu").data.numpy()
+    monkeypatch.setattr(cpu, "load", lambda _: library)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+
+    def threads_after_a_call():
+        assert (kernels.quantize(x, "quest", library.target, None).data.numpy() == want).all()
+        return set(os.listdir("/proc/self/task"))
+
+    before, after = set(os.listdir("/proc/self/task")), threads_after_a_call()
+    assert len(after - before) == 2 and all(threads_after_a_call() <= after for _ in range(50))
+    child = multiprocessing.get_context("fork").Process(target=threads_after_a_call)
+    child.start()
+    child.join(30)
+    assert child.exitcode == 0
 
 
 def test_what_is_saved_for_the_backward_pass_stays_packed():

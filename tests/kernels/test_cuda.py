@@ -73,7 +73,7 @@ class Narrow(model.Config):
 
 def losses(backend, device, monkeypatch):
     torch.manual_seed(0)
-    monkeypatch.setattr(kernels, "draw_signs", lambda dy: torch.randn(32).sign().to(dy.device))
+    monkeypatch.setattr(kernels, "coin_flips", lambda dy, count: torch.rand(count).round().to(dy.device))
     config = Narrow(n_layer=1, n_embd=32, n_head=2, seq_len=16, vocab_size=16)
     llama = model.Llama(config, functools.partial(quartet.QuartetLinear, backend=backend)).to(device)
     optimizer, tokens = torch.optim.SGD(llama.parameters(), lr=1.0), torch.arange(34, device=device).view(2, 17) % 16

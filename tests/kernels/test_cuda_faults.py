@@ -148,14 +148,17 @@ def test_first_use_passes_on_the_other_kinds_of_gpu(arch):
 def test_first_use_allows_other_rounding_of_float32_but_not_tf32s(monkeypatch, shift, passes):
     """A GPU rounds the rotation in its own way, which can move a code. That must not stop a correct kernel."""
 
-    def quantize(x, method, target, signs):
+    def quantize(x, method, target, signs, p):
         h = quartet.rotate(x, signs)
         codes, s, mask = quartet.QUANTIZERS[method](h + shift * h.sign() * h.square().mean(-1, keepdim=True).sqrt())
-        return quartet._Plain(method, x.shape, (codes * s).flatten(-2), None if mask is None else mask.flatten(-2))
+        return quartet._store.__wrapped__(x, method, p, codes, s, mask)
 
     quartet.describe()
     monkeypatch.setattr(ops, "quantize", quantize)
-    trials = [check._same_codes(method, "shifted", torch.device("cpu")) for method in ("quest", "quest-rms", "rtn")]
+    trials = [
+        check._same_codes(quartet.twin, method, "shifted", torch.device("cpu"))
+        for method in ("quest", "quest-rms", "rtn")
+    ]
     assert trials == [passes] * 3
 
 

@@ -34,6 +34,7 @@ def test_a_layer_takes_3_launches_and_5_and_reads_nothing_back(arch, monkeypatch
         assert len(gpu.launches) == 3
         y.sum().backward()
         assert len(gpu.launches) == 3 + 5
+        monkeypatch.undo()
         assert ("native" if arch in NATIVE else "emulated") in quartet.describe(backend="cuda")
 
 

@@ -46,14 +46,14 @@ EDITS = {
     "clip": lambda patch: patch.setattr(quartet, "_CLIP", 0.4),
     "rotation": lambda patch: patch.setattr(quartet, "H", torch.eye(32)),
     "table": lambda patch: patch.setitem(quartet.QUANTIZERS, "quest", quartet._quest_rms),
-    "backward": lambda patch: patch.setitem(quartet.QUANTIZERS, "rtn", quartet._fp8),
+    "backward": lambda patch: patch.setitem(quartet.QUANTIZERS, "rtn", quartet.QUANTIZERS["fp8"]),
     "codes": lambda patch: patch.setattr(quartet, "e2m1", lambda v, rounding=torch.round: rounding(v.clamp(-6, 6))),
     "scales": lambda patch: patch.setattr(quartet, "e8m0", lambda v: v.clamp(min=1e-30)),
     "mask": lambda patch: rewrite(patch, "_gradient", " * of.unclipped()", ""),
     "product": lambda patch: rewrite(patch, "_gemm", ".T).to(dtype)", ".T).to(dtype) * 1.1"),
     "transpose": lambda patch: rewrite(patch, "_requantize", "q.dequantize().T", "q.dequantize().T * 1.1"),
-    "both ways": lambda patch: rewrite(patch, "_quantize_both", "(x.T,", "(x.T * 1.1,"),
-    "way back": lambda patch: rewrite(patch, "unrotate", "H.T.to", "-H.T.to"),
+    "both ways": lambda patch: rewrite(patch, "_quantize_both", "(dy.T,", "(dy.T * 1.1,"),
+    "way back": lambda patch: rewrite(patch, "unrotate", "_matrix(rotation", "-_matrix(rotation"),
     "autoreload": lambda patch: patch.setattr(quartet._quest, "__code__", quartet._quest_rms.__code__),
     "default": lambda patch: patch.setattr(quartet.e2m1, "__defaults__", (torch.floor,)),
     "method": lambda patch: patch.setattr(quartet._Plain, "unclipped", lambda self: self.data > 0),
@@ -117,17 +117,19 @@ def test_a_librarys_decorator_counts(monkeypatch):
 
 
 ALGORITHM = {
-    "another quantizer for W": ("_quantize(W, fwd,", '_quantize(W, "rtn",'),
-    "eight bits for X": ("_quantize(X, fwd,", '_quantize(X, "fp8",'),
-    "integer signs": ("else ctx.xi", "else ctx.xi.long()"),
-    "strided signs": ("else ctx.xi", "else torch.stack([ctx.xi, ctx.xi], 1)[:, 0]"),
+    "another quantizer for W": ("_quantize(W, r.y.b,", '_quantize(W, "rtn",'),
+    "eight bits for X": ("_quantize(X, r.y.a,", '_quantize(X, "fp8",'),
+    "no rounding for X": ("_quantize(X, r.y.a,", '_quantize(X, "bf16",'),
+    "integer signs": ("else ctx.xi", "else ctx.xi.flip(0).long()"),
+    "strided signs": ("else ctx.xi", "else torch.stack([ctx.xi.flip(0), ctx.xi], 1)[:, 0]"),
 }
 
 
 @pytest.mark.parametrize("old, new", ALGORITHM.values(), ids=ALGORITHM)
 def test_the_kernels_follow_an_edit_to_the_algorithm(monkeypatch, old, new):
+    before = results("auto")
     rewrite(monkeypatch, "_Quartet", old, new)
-    assert error(results("auto"), results("reference")) < 0.02
+    assert error(results("auto"), results("reference")) < 0.02 < 0.05 < error(results("auto"), before) < 0.5
 
 
 def test_operands_that_do_not_fit_raise_as_in_plain_torch(monkeypatch):
@@ -138,7 +140,7 @@ def test_operands_that_do_not_fit_raise_as_in_plain_torch(monkeypatch):
 
 def test_counting_does_not_change_an_edits_digest(monkeypatch):
     monkeypatch.setattr(quartet, "calls", 0, raising=False)
-    rewrite(monkeypatch, "_absmax", "    return", "    global calls\n    calls += 1\n    return")
+    rewrite(monkeypatch, "absmax", "    return", "    global calls\n    calls += 1\n    return")
     before = twins.edits("quest")
     results("auto")
     assert quartet.calls and before and twins.edits("quest") == before
@@ -146,9 +148,10 @@ def test_counting_does_not_change_an_edits_digest(monkeypatch):
 
 def test_the_other_steps_keep_their_kernels(monkeypatch):
     monkeypatch.setattr(quartet, "_CLIP", 0.4)
-    monkeypatch.setitem(quartet.QUANTIZERS, "mine", quartet._fp8)
+    monkeypatch.setitem(quartet.QUANTIZERS, "mine", quartet.QUANTIZERS["fp8"])
     x = torch.randn(4, 32)
-    assert not isinstance(quartet.quantize(x, "quest"), quartet.Packed)
+    assert isinstance(quartet.quantize(x, "quest"), quartet.Packed)  # its codes are still MXFP4
+    assert not isinstance(quartet.quantize(x, "mine"), quartet.Packed)
     assert isinstance(quartet.quantize(x, "rtn", backend="cpu"), quartet.Packed)
     assert "plain torch" not in quartet.describe("rtn", "sr", "cpu")
 
@@ -168,15 +171,15 @@ def test_compiled_code_follows_an_edit_once_it_is_reset(monkeypatch):
 
 @pytest.mark.parametrize("noise", [None, lambda v: 0.5, lambda v: torch.rand_like(v) ** 2])
 def test_a_kernels_stochastic_rounding_is_judged_by_its_distribution(monkeypatch, noise):
-    def quantize(x, method, target, signs):
+    def quantize(x, method, target, signs, p=None):
         rounding = torch.round if method == "rtn" else lambda v: v.floor() + (noise(v) < v - v.floor())
         codes, s, _ = quartet._rtn(quartet.rotate(x, signs), rounding)
-        return quartet._Plain(method, x.shape, (codes * s).flatten(-2), None)
+        return quartet._store.__wrapped__(x, method, p, codes, s, None)
 
     quartet.describe()
     if noise:
         monkeypatch.setattr(check.ops, "quantize", quantize)
-    assert check._same_noise("sr", cpu.best_target(), torch.device("cpu")) == (noise is None)
+    assert check._same_noise(quartet.twin, "sr", cpu.best_target(), torch.device("cpu")) == (noise is None)
 
 
 def test_the_check_draws_none_of_the_runs_numbers_and_passes_under_any_mode():
@@ -184,7 +187,7 @@ def test_the_check_draws_none_of_the_runs_numbers_and_passes_under_any_mode():
     state = torch.get_rng_state()
     with torch.inference_mode(), torch.autocast("cpu", torch.bfloat16):
         assert "plain torch" not in quartet.describe("sr", "quest", "cpu")
-    assert torch.equal(state, torch.get_rng_state()) and check._passes_once.cache_info().misses == 6
+    assert torch.equal(state, torch.get_rng_state()) and check._passes_once.cache_info().misses == 8
 
 
 def test_the_check_shows_the_error_of_a_launch(monkeypatch):
@@ -214,9 +217,9 @@ def test_comments_docstrings_layout_line_ends_and_a_copy_keep_the_kernels(tmp_pa
     edits = {
         "\nQUANTIZERS: ": f"\n{inspect.getsource(quartet._quest).replace('_quest', '_mine')}\nQUANTIZERS: ",
         "The authors' rule.": "Their rule.",
-        "def _absmax(h: Tensor) -> Tensor:\n": 'def _absmax(\n    h: Tensor,\n) -> Tensor:\n    """Largest."""\n',
+        "def _sr(h: Tensor) -> Groups:\n": 'def _sr(\n    h: Tensor,\n) -> Groups:\n    """By chance."""\n',
         "    unit = ": "    # hm\n\n    unit  =  ",
-        "(h / s).abs() < 6": "((h/s)\n.abs() < 6)",
+        "v.abs() < 6": "((v)\n.abs() < 6)",
         "\n": "\r\n",
     }
     done = in_a_copy(tmp_path, "quartet.py", edits)
@@ -224,11 +227,11 @@ def test_comments_docstrings_layout_line_ends_and_a_copy_keep_the_kernels(tmp_pa
 
 
 @pytest.mark.parametrize(
-    "old, new", [("    sigma = ", "    print(1)\n    sigma = "), ("\nkernels.watch", "\n_CLIP *= 0.9\nkernels.watch")]
+    "old, new", [("    sigma = ", "    print(1)\n    sigma = "), ("\ntoplevel.as_", "\n_CLIP *= 0.9\ntoplevel.as_")]
 )
 def test_a_print_and_a_later_statement_count(tmp_path, old, new):
     done = in_a_copy(tmp_path, "quartet.py", {old: new})
-    assert done.stdout.strip().endswith("integers; quest runs in plain torch") and "edited in quest, so" in done.stderr
+    assert "in plain torch: quest, any GEMM whose" in done.stdout and "edited in quest, so" in done.stderr
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,9 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+import quartet
 import test_quartet as spec
-from nanoquartet.kernels import full_precision
+from nanoquartet.kernels import full_precision, on_device
 from support import ROOT, error
 
 
@@ -61,3 +62,28 @@ def test_each_way_to_allow_tf32_is_seen(monkeypatch, variables, statement):
         "assert rounds('cuda')",
     ]
     subprocess.run([sys.executable, "-c", "\n".join(lines)], cwd=ROOT, check=True)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_another_device_gets_one_copy_of_each_constant_and_a_new_one_after_an_edit(compiled):
+    """The meta device stands in for a GPU, where a copy at each call could not be captured in a CUDA graph."""
+    graphs, p = [], quartet.Product(rotation=128)
+
+    def both(x):
+        return quartet.rotate(x), quartet.rotate(x, None, p)
+
+    if compiled:
+        both = torch.compile(both, backend=lambda graph, _: graphs.append(graph) or graph, fullgraph=True)
+    assert [h.shape for h in both(torch.empty(2, 128, device="meta"))] == [(2, 4, 32)] * 2
+    assert all(node.target != "to" for graph in graphs for node in graph.graph.nodes)
+    meta, mine = torch.device("meta"), quartet.H.clone()
+    assert on_device(mine, meta) is on_device(quartet.H, meta) is not on_device(mine.neg_(), meta)
+
+
+def test_no_subnormal_literal_reaches_a_compiler():
+    """Up to torch 2.10, Triton gets one as a float64, which breaks the bit casts after it."""
+    graphs = []
+    quantize = torch.compile(quartet.QUANTIZERS["quest"], backend=lambda graph, _: graphs.append(graph) or graph)
+    quantize(torch.randn(4, 32))
+    values = [value for node in graphs[0].graph.nodes for value in (*node.args, *node.kwargs.values())]
+    assert 1e-8 in values and not [value for value in values if isinstance(value, float) and 0 < value < 2.0**-126]
