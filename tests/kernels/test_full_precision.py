@@ -65,8 +65,9 @@ def test_each_way_to_allow_tf32_is_seen(monkeypatch, variables, statement):
 
 
 @pytest.mark.parametrize("compiled", [False, True])
-def test_another_device_gets_one_copy_of_each_constant_and_a_new_one_after_an_edit(compiled):
+def test_another_device_gets_one_copy_of_each_constant_and_a_new_one_after_an_edit(compiled, monkeypatch):
     """The meta device stands in for a GPU, where a copy at each call could not be captured in a CUDA graph."""
+    monkeypatch.setattr(full_precision, "matmul", torch.matmul)  # that device has no autocast to turn off
     graphs, p = [], quartet.Product(rotation=128)
 
     def both(x):
