@@ -15,6 +15,10 @@ def positive(text: str) -> float:
     return float(text)
 
 
+def seed(text: str) -> int:
+    return cli.number(int, 0)(text) % 2**48  # torch takes 64 bits, and a script may count on from it
+
+
 def script_parser(doc: str | None, figure: str | None = None) -> argparse.ArgumentParser:
     """A script's parser. With `figure`, it has a --figure flag whose default is runs/figures/{figure}.png."""
     result = cli.Parser(doc, allow_abbrev=False)
@@ -25,6 +29,7 @@ def script_parser(doc: str | None, figure: str | None = None) -> argparse.Argume
 
 
 def add_checkpoint_flags(flags: argparse.ArgumentParser) -> None:
-    flags.add_argument("--data", nargs="+", help="the text, if it is not the run's own or has moved")
+    flags.add_argument("--data", nargs="+", help="the text (default: a run's own, and else stdlib)")
+    flags.add_argument("--seq-len", type=COUNT, help="tokens in a sequence (default: a run's own, and else 128)")
     flags.add_argument("--device", help=cli.DEVICE_HELP)
-    flags.add_argument("--seed", type=cli.number(int, 0), default=0, help="of all that is random (default: 0)")
+    flags.add_argument("--seed", type=seed, default=0, help="of all that is random (default: 0)")
