@@ -6,19 +6,15 @@ The forward pass is the same for all methods. After each attention and MLP, the 
 stream is compared with the exact one, g: by their cosine, and by the misalignment 1 - <ĝ, g> / <g, g>.
 """
 
-from pathlib import Path
-
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-import data
 import quartet
-from experiments.common import figures, tables
+from experiments.common import figures, models, tables
 from experiments.common.flags import COUNT, add_checkpoint_flags, script_parser
-from experiments.common.runs import load_checkpoint
 from model import Llama
 from nanoquartet import cli
+from nanoquartet.layers.loss import cross_entropy
 
 
 def inputs_of(kind: type[nn.Module], model: Llama, tokens: Tensor) -> tuple[dict[str, Tensor], Tensor]:
@@ -36,8 +32,9 @@ def stream_gradients(model: Llama, windows: Tensor, fwd: str, bwd: str) -> Tenso
     """[2 · layers, tokens, width], from the top of the model down."""
     quartet.convert(model.blocks, fwd=fwd, bwd=bwd)
     streams, logits = inputs_of(nn.RMSNorm, model, windows[:, :-1])
-    loss = F.cross_entropy(logits.flatten(0, 1), windows[:, 1:].flatten(), reduction="sum")
-    return torch.stack(torch.autograd.grad(loss, list(streams.values())[::-1])).flatten(1, 2)
+    residual = [x for name, x in streams.items() if name.count(".") == 2]  # a block's own norms, and not an expert's
+    loss = cross_entropy(logits, windows[:, 1:])
+    return torch.stack(torch.autograd.grad(loss, residual[::-1])).flatten(1, 2)
 
 
 def compare(estimate: Tensor, exact: Tensor) -> Tensor:
@@ -51,22 +48,23 @@ def compare(estimate: Tensor, exact: Tensor) -> Tensor:
 def main(argv: list[str] | None = None) -> None:
     parser = script_parser(__doc__, "alignment")
     add, methods = parser.add_argument, list(quartet.QUANTIZERS)
-    add("--ckpt", type=Path, required=True, help="a run's folder")
+    add("--ckpt", required=True, help=cli.MODEL_HELP)
     add("--methods", nargs="+", choices=methods, default=["rtn", "sr", "quest"], help="(default: rtn sr quest)")
     add("--fwd", choices=methods, default="bf16", help="the forward quantizer (default: bf16, as in the paper)")
     add("--batches", type=COUNT, default=16, help="of validation text, each with new signs (default: 16)")
     add("--batch-size", type=COUNT, default=4, help="sequences in a batch (default: 4)")
     add_checkpoint_flags(parser)
     args = parser.parse_args(argv)
+    figures.make_room(args.figure)
 
-    model, corpus, _ = load_checkpoint(args.ckpt, args)
+    loaded = models.load(args.ckpt, args)
+    model = loaded.model
     scores: dict[str, list[Tensor]] = {method: [] for method in args.methods}
-    for batch in range(args.batches):
-        windows = data.windows(corpus.val, model.config.seq_len, batch * args.batch_size, args.batch_size, seed=0)
+    for batch, windows in enumerate(loaded.batches(loaded.text.val, args.batches * args.batch_size, args.batch_size)):
         gradients = {}
         for method in ["bf16", *scores]:
             torch.manual_seed(args.seed + batch)  # the same noise, should the forward pass be stochastic
-            gradients[method] = stream_gradients(model, windows.to(model.head.weight.device), args.fwd, method)
+            gradients[method] = stream_gradients(model, windows, args.fwd, method)
         for method in scores:
             scores[method].append(compare(gradients[method], gradients["bf16"]).cpu())
 
