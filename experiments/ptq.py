@@ -11,27 +11,28 @@ import copy
 import math
 import statistics
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-import data
 import quartet
-from experiments.common import figures, tables
+from experiments.common import figures, models, tables
 from experiments.common.flags import COUNT, add_checkpoint_flags, script_parser
-from experiments.common.runs import load_checkpoint, method_of
+from experiments.common.runs import method_of
 from experiments.simulated import hadamard
 from model import Llama
 from nanoquartet import cli
 from nanoquartet.errors import UserError
+from nanoquartet.layers import naming, stored_recipe
+from nanoquartet.records import RunConfig
 
 RECIPES = {"rounding": (False, False), "GPTQ": (False, True), "QuaRot + rounding": (True, False)}
 RECIPES["QuaRot + GPTQ"] = True, True  # whether to (rotate, use GPTQ)
 _DAMPING = 0.01  # added to the Hessian's diagonal, as a share of its mean
 _BATCH_TOKENS = 4096
+_ROTATED = {"attn.qkv.weight", "attn.out.weight", "mlp.gate_up.weight", "mlp.down.weight"}
 _Quantizer = Callable[[Tensor], tuple[Tensor, Tensor, Any]]  # an entry of quartet.QUANTIZERS
 
 
@@ -100,7 +101,8 @@ def _inputs(layer: nn.Module, runner: nn.Module, calls: list[tuple[Any, ...]]) -
     with layer.register_forward_pre_hook(lambda _, inputs: seen.append(inputs)):
         for call in calls:
             runner(*call)
-            yield seen.pop()
+            yield from seen  # nothing, for an expert that gets no token
+            seen.clear()
 
 
 @torch.no_grad()
@@ -112,7 +114,7 @@ def quantize(model: Llama, quantizer: _Quantizer, calibration: list[Tensor] | No
             if calibration:
                 hessian = layer.weight.new_zeros(layer.in_features, layer.in_features)
                 for (x,) in _inputs(layer, block, calls):
-                    hessian += x.flatten(0, 1).T @ x.flatten(0, 1)
+                    hessian += x.flatten(0, -2).T @ x.flatten(0, -2)
                 layer.weight.copy_(gptq(layer.weight, hessian, quantizer))
             else:
                 layer.weight.copy_(round_groups(layer.weight, quantizer))
@@ -127,30 +129,38 @@ def evaluate(model: Llama, batches: list[Tensor]) -> float:
     return torch.cat(losses).double().mean().item()
 
 
-def _batches(model: Llama, tokens: data.Tokens, count: int) -> list[Tensor]:
-    seq_len = model.config.seq_len
-    windows = data.windows(tokens, seq_len, 0, min(count, (len(tokens) - 1) // seq_len), seed=0)  # train.py's order
-    return list(windows.to(model.head.weight.device).split(max(1, _BATCH_TOKENS // seq_len)))
+def _check(name: str, model: Llama, config: RunConfig) -> None:
+    if not config["linear"] and naming.of_a_pass(stored_recipe.read(config), "fwd") != "bf16":
+        raise UserError(f"{name} is quantized already. Give it to --quartet, and --ckpt a model with --fwd bf16.")
+    if any(layer.in_features % 32 for layer in _layers(model.blocks)):
+        raise UserError(f"{name} has a layer whose width is no multiple of 32. Name a model with whole groups.")
+
+
+def _can_rotate(model: Llama) -> bool:
+    """Whether the blocks have just the matrices that `rotate` turns."""
+    return all({name for name, w in block.named_parameters() if w.ndim > 1} == _ROTATED for block in model.blocks)
 
 
 @cli.command()
 def main(argv: list[str] | None = None) -> None:
     parser = script_parser(__doc__, "ptq")
     add = parser.add_argument
-    add("--ckpt", nargs="+", type=Path, required=True, help="a run with --fwd bf16, or one for each seed")
-    add("--quartet", nargs="+", type=Path, default=[], help="the same runs with Quartet")
+    add("--ckpt", nargs="+", required=True, help=f"an unquantized model, or one for each seed: {cli.MODEL_HELP}")
+    add("--quartet", nargs="+", default=[], help="the same runs with Quartet")
     add("--scale", choices=["rtn", "quest-rms"], default="rtn", help="the rule for a group's scale (default: rtn)")
     add("--calibration", type=COUNT, default=128, help="training sequences for GPTQ (default: 128)")
     add("--sequences", type=COUNT, default=2048, help="the most validation sequences (default: 2048)")
     add_checkpoint_flags(parser)
     args = parser.parse_args(argv)
     quantizer: Any = quartet.QUANTIZERS[args.scale]
+    figures.make_room(args.figure)
 
     losses: dict[str, list[float]] = {}
     text = None
     for folder in args.ckpt + args.quartet:
-        model, corpus, config = load_checkpoint(folder, args)
-        validation = _batches(model, corpus.val, args.sequences)
+        loaded = models.load(folder, args, own_layers=folder not in args.ckpt)
+        model, config, size = loaded.model, loaded.config, max(1, _BATCH_TOKENS // loaded.seq_len)
+        validation = loaded.batches(loaded.text.val, args.sequences, size)
         text = torch.cat(validation) if text is None else text
         if not torch.equal(text, torch.cat(validation)):
             raise UserError(
@@ -160,11 +170,13 @@ def main(argv: list[str] | None = None) -> None:
             method = method_of(config)
             losses.setdefault(f"trained with {method}", []).append(evaluate(model, validation))
             continue
-        if config["fwd"] != "bf16" or config["n_embd"] % 32:
-            raise UserError(f"{folder}: --ckpt takes a run with --fwd bf16, and a width that is a multiple of 32.")
+        _check(folder, model, config)
         losses.setdefault("unquantized", []).append(evaluate(model, validation))
-        calibration = _batches(model, corpus.train, args.calibration)
+        calibration = loaded.batches(loaded.text.train, args.calibration, size)
         for name, (rotated, calibrated) in RECIPES.items():
+            if rotated and not _can_rotate(model):
+                cli.show(f"note: left out {name}, as `rotate` in ptq.py does not know this model's edited blocks")
+                continue
             quantized = copy.deepcopy(model)
             if rotated:
                 torch.manual_seed(args.seed)
