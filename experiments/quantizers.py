@@ -7,27 +7,26 @@ MSE is relative to the data's variance. Misalignment is 1 - E[1/S], where 1/S = 
 h: the fraction by which quantizing shrinks a group along its own direction. Scales are powers of two, so both depend
 on where the data's σ falls in its octave. The table averages over the octave, and the plot shows it.
 
-With --ckpt, each layer gets the inputs that it has on the run's validation text. Its error is |Q(x) Q(w)ᵀ - x wᵀ|² over
-|x wᵀ|², and the share that is clipped is of the rotated inputs.
+With --ckpt, each layer gets the inputs that it has on validation text. Its error is |Q(x) Q(w)ᵀ - x wᵀ|² over
+|x wᵀ|², and the share that is clipped is of the rotated inputs. An expert that gets no token has no row.
 """
 
 import argparse
-from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
 import quartet
 from experiments.alignment import inputs_of
-from experiments.common import figures, tables
+from experiments.common import figures, models, tables
 from experiments.common.flags import add_checkpoint_flags, script_parser
-from experiments.common.runs import load_checkpoint
-from nanoquartet import cli, corpus
+from model import Llama
+from nanoquartet import cli
 
 # Table 2's MSE and misalignment. Its one QuEST row stands beside both of our rules for the scale.
 PAPER = {"sr": (2.77e-2, 0), "rtn": (1.37e-2, 9.3e-3), "quest": (1.32e-2, 1.3e-2), "quest-rms": (1.32e-2, 1.3e-2)}
 _BINS = 16
-_TOKENS = 4096  # of a run's text, in one pass
+_TOKENS = 4096  # of a model's text, in one pass
 
 
 def measure(method: str, groups: int, seed: int = 0) -> tuple[Tensor, Tensor, Tensor]:
@@ -59,18 +58,32 @@ def _on_gaussians(args: argparse.Namespace) -> None:
     figures.save(picture, args.figure)
 
 
-def measure_layer(x: Tensor, w: Tensor, method: str) -> tuple[float, float]:
-    """The output's relative squared error, and the share of the inputs that is clipped."""
-    x_q, exact = quartet.quantize(x, method), x @ w.T
-    error = quartet.matmul(x_q, quartet.quantize(w, method)) - exact
-    return float(error.square().sum() / exact.square().sum()), float(1 - x_q.unclipped().float().mean())
+@torch.no_grad()
+def layer_inputs(model: Llama, windows: Tensor) -> dict[str, Tensor]:
+    """What each linear layer gets of the first _TOKENS tokens. An expert that gets none of them is left out."""
+    tokens = windows[: max(1, _TOKENS // (windows.size(1) - 1)), :-1]
+    inputs, _ = inputs_of(nn.Linear, model, tokens)
+    return {name: x for name, x in inputs.items() if x.any()}
 
 
 @torch.no_grad()
-def _on_a_run(args: argparse.Namespace) -> None:
-    model, text, config = load_checkpoint(args.ckpt, args)
-    windows = corpus.windows(text.val, config["seq_len"], 0, max(1, _TOKENS // config["seq_len"]), seed=0)
-    inputs, _ = inputs_of(nn.Linear, model, windows[:, :-1].to(model.head.weight.device))
+def output_error(x: Tensor, w: Tensor, recipe: quartet.Recipe) -> float:
+    """Relative and squared."""
+    exact = x @ w.T
+    error = quartet.linear(x, w, recipe=recipe) - exact
+    return float(error.square().sum() / exact.square().sum().clamp(min=1e-30))
+
+
+def measure_layer(x: Tensor, w: Tensor, method: str) -> tuple[float, float]:
+    """The output's error, and the share of the inputs that is clipped."""
+    clipped = 1 - quartet.quantize(x, method).unclipped().float().mean()
+    return output_error(x, w, quartet.Recipe.of(fwd=method)), float(clipped)
+
+
+def _on_a_model(args: argparse.Namespace) -> None:
+    loaded = models.load(args.ckpt, args)
+    model = loaded.model
+    inputs = layer_inputs(model, loaded.batches(loaded.text.val, _TOKENS, _TOKENS)[0])
     picture, panels = figures.slide(2, lines=len(inputs))
     columns = {}
     for method in args.methods:
@@ -99,13 +112,14 @@ def main(argv: list[str] | None = None) -> None:
         help="(default: the paper's, fp8, yours)",
     )
     add("--groups", type=cli.number(int, 1024), default=65536, help="of 32 numbers (default: 65536)")
-    add("--ckpt", type=Path, help="a run's folder: measure its layers, in place of Gaussian data")
+    add("--ckpt", help=f"measure a model's layers, in place of Gaussian data: {cli.MODEL_HELP}")
     add_checkpoint_flags(parser)
     args = parser.parse_args(argv)
-    if args.data and not args.ckpt:
-        parser.error("--data is text for a model: name its run with --ckpt")
+    if (args.data or args.seq_len) and not args.ckpt:
+        parser.error("--data and --seq-len are for a model's text: name the model with --ckpt")
+    figures.make_room(args.figure)
     if args.ckpt:
-        _on_a_run(args)
+        _on_a_model(args)
     else:
         _on_gaussians(args)
 
