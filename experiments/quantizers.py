@@ -12,6 +12,7 @@ With --ckpt, each layer gets the inputs that it has on validation text. Its erro
 """
 
 import argparse
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -22,9 +23,11 @@ from experiments.common import figures, models, tables
 from experiments.common.flags import add_checkpoint_flags, script_parser
 from model import Llama
 from nanoquartet import cli
+from nanoquartet.layers import formats
 
 # Table 2's MSE and misalignment. Its one QuEST row stands beside both of our rules for the scale.
 PAPER = {"sr": (2.77e-2, 0), "rtn": (1.37e-2, 9.3e-3), "quest": (1.32e-2, 1.3e-2), "quest-rms": (1.32e-2, 1.3e-2)}
+MXFP4 = formats.Format("E2M1", "E8M0", 32, 32)
 _BINS = 16
 _TOKENS = 4096  # of a model's text, in one pass
 
@@ -40,6 +43,15 @@ def measure(method: str, groups: int, seed: int = 0) -> tuple[Tensor, Tensor, Te
     return error, 1 - (estimate * h).sum(-1) / h.square().sum(-1), 1 - q.unclipped().float().mean(-1)
 
 
+def _format(method: str, x: Tensor) -> list[str]:
+    """The bits a value, with the scales, and the format that the quantizer gives x."""
+    quantizer: Any = quartet.QUANTIZERS[method]
+    codes, s, mask = quantizer(quartet.rotate(x))
+    groups = codes, s * torch.ones_like(codes[..., :1]), mask  # a quantizer may give one scale for all groups
+    own = formats.measure(vars(quartet) | {"QUANTIZERS": {method: lambda _: groups}}, method, quartet.Recipe.y, x)
+    return [f"{own.bits:.3g}", "MXFP4" if own == MXFP4 else f"not MXFP4: {own.code} codes, {own.scale} scales"]
+
+
 def _on_gaussians(args: argparse.Namespace) -> None:
     picture, panels = figures.figure(2)
     sigma = 2 ** ((torch.arange(_BINS) + 0.5) / _BINS)
@@ -48,10 +60,11 @@ def _on_gaussians(args: argparse.Namespace) -> None:
         error, misalignment, clipped = measure(method, args.groups, args.seed)
         paper = [f"{value:.2e}" for value in PAPER[method]] if method in PAPER else ["", ""]
         bias = f"{misalignment.mean():.2e} ± {misalignment.std() / args.groups**0.5:.0e}"
-        rows.append([method, f"{error.mean():.2e}", paper[0], bias, paper[1], f"{clipped.mean():.1%}"])
+        stored_as = _format(method, torch.randn(1024, 32))
+        rows.append([method, f"{error.mean():.2e}", paper[0], bias, paper[1], f"{clipped.mean():.1%}", *stored_as])
         for panel, values in zip(panels, (error, misalignment)):
             panel.plot(sigma, [part.mean() for part in values.tensor_split(_BINS)], label=method)
-    tables.print_table(["Method", "MSE", "Paper", "Misalignment ± s.e.", "Paper", "Masked"], rows)
+    tables.print_table(["Method", "MSE", "Paper", "Misalignment ± s.e.", "Paper", "Masked", "Bits", "Format"], rows)
     for panel, title in zip(panels, ("Mean squared error", "Misalignment")):
         panel.set(title=title, xlabel="σ of the data")
     picture.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
@@ -87,6 +100,7 @@ def _on_a_model(args: argparse.Namespace) -> None:
     picture, panels = figures.slide(2, lines=len(inputs))
     columns = {}
     for method in args.methods:
+        cli.show("{}: {} bits a value, {}".format(method, *_format(method, next(iter(inputs.values())))))
         scores = [measure_layer(x, model.get_parameter(f"{name}.weight"), method) for name, x in inputs.items()]
         for panel, title, shares in zip(panels, ("error", "clipped"), zip(*scores)):
             columns[f"{method} {title}"] = [f"{share:.1%}" for share in shares]

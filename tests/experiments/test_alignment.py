@@ -25,6 +25,15 @@ def test_a_users_quantizer_joins_the_table(monkeypatch, capsys):
     assert float(mse) == pytest.approx(0.25, rel=0.02) and misalignment.startswith("5.00e-01")
 
 
+def test_the_table_gives_the_bits_and_says_what_is_not_mxfp4(monkeypatch, capsys, drawn):
+    monkeypatch.setitem(quartet.QUANTIZERS, "mine", lambda h: quartet.QUANTIZERS["fp4-fp32"](h))
+    quantizers.main(["--groups=1024", "--methods", "rtn", "fp8", "mine"])
+    rows = table(capsys)
+    assert rows["rtn"][-2:] == ["4.25", "MXFP4"]
+    assert rows["fp8"][-2:] == ["8.25", "not MXFP4: E4M3 codes, E8M0 scales"]
+    assert rows["mine"][-2:] == ["5", "not MXFP4: E2M1 codes, float32 scales"]
+
+
 def test_a_layers_error_and_clipped_share_are_those_of_its_quantized_product():
     x, w = torch.randn(4, 64, 96), torch.randn(40, 96)
     exact, rounded = x @ w.T, quartet.linear(x, w, "quest", backend="reference")
