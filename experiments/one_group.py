@@ -48,7 +48,7 @@ def main(argv: list[str] | None = None) -> None:
     third.plot(at[kept], codes[kept], "_", color="C1", markersize=7, markeredgewidth=2, label="code")
     third.plot(at[~kept], codes[~kept], "x", color="C3", label="clipped")
     third.set_title(f"3. Codes, at scale s = {float(s):.3g}")
-    if args.method != "fp8":
+    if torch.equal(codes, quartet.e2m1(codes)):
         third.set_yticks([-6, -4, -3, -2, -1, 0, 1, 2, 3, 4, 6])
         third.set_ylim(top=third.get_ylim()[1] + 2)
     third.legend(ncols=3, loc="upper center", columnspacing=0.6, handletextpad=0)
