@@ -12,7 +12,6 @@ With --ckpt, each layer gets the inputs that it has on validation text. Its erro
 """
 
 import argparse
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -45,10 +44,7 @@ def measure(method: str, groups: int, seed: int = 0) -> tuple[Tensor, Tensor, Te
 
 def _format(method: str, x: Tensor) -> list[str]:
     """The bits a value, with the scales, and the format that the quantizer gives x."""
-    quantizer: Any = quartet.QUANTIZERS[method]
-    codes, s, mask = quantizer(quartet.rotate(x))
-    groups = codes, s * torch.ones_like(codes[..., :1]), mask  # a quantizer may give one scale for all groups
-    own = formats.measure(vars(quartet) | {"QUANTIZERS": {method: lambda _: groups}}, method, quartet.Recipe.y, x)
+    own = formats.measure(vars(quartet), method, quartet.Recipe.y, x)
     return [f"{own.bits:.3g}", "MXFP4" if own == MXFP4 else f"not MXFP4: {own.code} codes, {own.scale} scales"]
 
 

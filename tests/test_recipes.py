@@ -133,6 +133,13 @@ def test_a_readers_quantizer_is_judged_on_real_values_alone(monkeypatch):
     assert found["y.w"].bits == 5 and "no tensor core takes the format of y" in formats.summary(found)
 
 
+def test_one_scale_for_all_groups_has_a_format_too(monkeypatch):
+    monkeypatch.setitem(QUANTIZERS, "mine", lambda h: (h.round().clamp(-7, 7), torch.tensor(1.0), None))
+    assert (
+        formats.of_operands(Recipe.of("fwd=mine,tiles=on"), quartet.twin, 3 * torch.randn(64, 64))["y.w"].code == "INT4"
+    )
+
+
 # ---- The text
 
 

@@ -1,5 +1,6 @@
 """What an ablation costs: the default run's step under other recipes and edits, over its time on the kernels."""
 
+from functools import partial
 from importlib.util import find_spec
 from unittest import mock
 
@@ -46,7 +47,7 @@ def costs(setup: Setup) -> Rows:
     shared = [f"--device={setup.device}", f"--dtype={str(setup.dtype).removeprefix('torch.')}"]
     with mock.patch.dict(quartet.QUANTIZERS, _COPIES):
         runs = {name: step.Trainee([*shared, *own], 256) for name, own in flags.items()}
-        steps = {name: {"step": lambda run=run: run.step(windows, 1)} for name, run in runs.items()}
+        steps: dict[str, timing.Phases] = {name: {"step": partial(run.step, windows, 1)} for name, run in runs.items()}
         times = timing.race(setup, steps, with_host=True, repeats=len(windows))
     print(f"\nA step of the default run, over the paper's {1e3 * timing.medians(times)['quartet']['both']:.3g} ms")
     ratios = [[name, "{:.2f}× ({:.2f}-{:.2f})".format(*timing.ratio(times, name))] for name in list(times)[1:]]

@@ -32,7 +32,7 @@ def in_tiles(quantizer: Quantizer) -> Quantizer:
 
         tiles = F.pad(h, (0, 0, 0, 0, 0, -rows % size)).unflatten(0, (-1, size)).transpose(1, 2).flatten(2)
         codes, s, mask = quantizer(tiles)  # [rows/G, groups, G·G]
-        s = s.expand(len(tiles), groups, 1).repeat_interleave(size, dim=0)[:rows]
+        s = torch.as_tensor(s).expand(len(tiles), groups, 1).repeat_interleave(size, dim=0)[:rows]
         return to_rows(codes), s, None if mask is None else to_rows(mask)
 
     return on_tiles

@@ -60,9 +60,9 @@ def measure(quartet: dict[str, Any], method: str, p: Any, x: Tensor, tiles: bool
     with torch.random.fork_rng([x.device] if x.is_cuda else []):
         codes, s, _ = (grouping.in_tiles(quantizer) if tiles else quantizer)(quartet["rotate"](x, None, p))
     codes = codes.float().cpu()
-    scales = torch.as_tensor(s).float().cpu().expand(*codes.shape[:-1], -1)[codes.any(-1)]  # zeros need none
+    scales = torch.as_tensor(s).float().cpu().expand(codes.shape)[codes != 0]  # zeros need none
     code = next((code for code in _CODES if _lies_on(codes, code)), "float32")
-    return Format(code, _scale_format(scales), p.group, p.group**2 if tiles else p.group)
+    return Format(code, _scale_format(scales.unique()), p.group, p.group**2 if tiles else p.group)
 
 
 def of_operands(recipe: Any, twin: Any, real: Tensor | None = None) -> dict[str, Format | None]:
