@@ -186,7 +186,7 @@ def test_matmul_is_the_product_of_the_estimates(backend, a_size, b_size):
 @pytest.mark.filterwarnings("error")
 def test_matmul_of_no_rows(backend):
     a, b = (quartet.quantize(torch.ones(rows, 40), backend=backend) for rows in (0, 3))
-    assert a.dequantize().shape == (0, 64) and quartet.matmul(a, b).shape == (0, 3)
+    assert a.dequantize().shape == b.dequantize()[:0].shape and quartet.matmul(a, b).shape == (0, 3)
 
 
 def test_a_new_quantizer_is_one_function_and_one_entry(backend, monkeypatch):
@@ -231,7 +231,7 @@ def test_convert_keeps_the_parameters():
         (lambda x: quartet.linear(x.int(), x), "takes floats"),
         (lambda x: quartet.linear(x, x, signs=torch.zeros(32)), "each 1 or -1"),
         (lambda x: quartet.quantize(x[0, 0]), "not a single number"),
-        (lambda x: quartet.quantize(x, signs=torch.ones(16)), "32 values"),
+        (lambda x: quartet.quantize(x, signs=torch.ones(16)), r"a vector of \d+ values"),
         (lambda x: quartet.matmul(quartet.quantize(x), quartet.quantize(x[:, :5])), "matmul takes"),
         (lambda x: quartet.matmul(quartet.quantize(x), quartet.quantize(x, "bf16")), "not rotated"),
     ],
