@@ -53,12 +53,14 @@ def main(argv: list[str] | None = None) -> None:
     known = ", ".join(["sm_80", "sm_90", *nvrtc.FP4_GPUS, *cxx.FORMS])
     parser.add_argument("--arch", nargs="+", action="extend", help=known)
     parser.add_argument("--check", nargs="?", const="all", choices=["all", *parts.SECONDS], help="or one part alone")
-    parser.add_argument("--record", action="store_true", help="record quartet.py as the code that the kernels compute")
+    record = "record quartet.py as the code that the kernels compute. Maintainers add `release`: as everyone's code too"
+    parser.add_argument("--record", nargs="?", const="kernels", choices=["kernels", "release"], help=record)
     args = parser.parse_args(argv)
 
     if args.record:
-        twins.RECORD.write_text(twins.present_record(), encoding="utf-8")
-        print(f"recorded {quartet.__file__} in {twins.RECORD}")
+        for path in [twins.RECORD, twins.RELEASE] if args.record == "release" else [twins.RECORD]:
+            path.write_text(twins.present_record(path), encoding="utf-8")
+            print(f"recorded {quartet.__file__} in {path}")
         return
     if args.check and args.arch:
         parser.error("--check runs on this machine, so it takes no --arch")

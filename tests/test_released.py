@@ -14,6 +14,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
+from nanoquartet.kernels import twins
 from quartet import data, sample
 from short_runs import checkpoint, resume, rows
 from support import ROOT
@@ -21,7 +22,8 @@ from support import ROOT
 pytestmark = pytest.mark.usefixtures("workspace")
 
 NAMES = {
-    "quartet": "QuartetLinear linear convert quantize matmul describe QUANTIZERS BackendError",
+    "quartet": "QuartetLinear linear convert quantize unrotate matmul describe QUANTIZERS BackendError"
+    " Product Recipe RECIPES",
     "quartet.model": "PRESETS Config Llama linear_layer",
     "quartet.data": "Corpus DataError Tokenizer Tokens load load_tokenizer windows",
     "quartet.sample": "load main",
@@ -40,6 +42,11 @@ def old(workspace):
 def test_names_stay_public(module):
     found = importlib.import_module(module)
     assert all(name in found.__all__ and hasattr(found, name) for name in NAMES[module].split())
+
+
+def test_the_release_is_recorded():
+    remedy = "quartet.py or recipes.py has changed. If everyone is to get that, run: python build.py --record release"
+    assert json.loads(twins.present_record(twins.RELEASE)) == json.loads(twins.RELEASE.read_bytes()), remedy
 
 
 def test_the_token_folder_opens_whole(old):

@@ -18,7 +18,7 @@ from typing import Any
 
 from torch import Tensor
 
-_LIBRARIES = {"torch", "numpy", "nanoquartet", *sys.stdlib_module_names}  # what these define counts by its name alone
+LIBRARIES = {"torch", "numpy", "nanoquartet", *sys.stdlib_module_names}  # what these define counts by its name alone
 _PLAIN_TORCH = {"nanoquartet.kernels.full_precision", "nanoquartet.kernels.grouping"}  # but these are part of a step
 _TABLES = ("QUANTIZERS", "RECIPES")  # each counts by its entries in use alone
 _BY_VALUE = str | int | float | tuple | Tensor | functools.partial | None
@@ -36,6 +36,11 @@ def _syntax(node: Any) -> str:
         return repr(node)
     fields = [f"{name}={_syntax(value)}" for name, value in ast.iter_fields(node) if value not in (None, [])]
     return f"{type(node).__name__}({', '.join(fields)})"
+
+
+def of_syntax(tree: ast.Module) -> str:
+    """Of a whole file, as it is written."""
+    return hashlib.sha256(_syntax(tree).encode()).hexdigest()[:16]
 
 
 def _nested(code: CodeType) -> Iterator[CodeType]:
@@ -101,7 +106,7 @@ def _is_followed(value: Any) -> bool:
         home = getattr(value, "__module__", value.__name__)
     else:
         return False
-    return home in _PLAIN_TORCH or str(home).partition(".")[0] not in _LIBRARIES
+    return home in _PLAIN_TORCH or str(home).partition(".")[0] not in LIBRARIES
 
 
 class Reading:
@@ -110,6 +115,7 @@ class Reading:
     def __init__(self) -> None:
         self._values: dict[tuple[int, str], Any] = {}  # each with how and where it was looked up
         self._tensors: dict[int, Any] = {}  # each with its contents
+        self.texts: set[str] = set()  # the strings in what was read. One may name an entry of a table
 
     def holds(self) -> bool:
         for look_up, owner, name, value in self._values.values():
@@ -136,6 +142,8 @@ class Reading:
         return hashlib.sha256(repr(self._describe(value, [])).encode()).hexdigest()[:16]
 
     def _describe(self, value: Any, seen: list[int]) -> Any:
+        if isinstance(value, str):
+            self.texts.add(value)
         if isinstance(value, str | int | float | None):
             return value
         if isinstance(value, tuple):
@@ -152,6 +160,11 @@ class Reading:
             return self._describe(self._members(value) if isinstance(value, type) else self._parts(value), seen)
         if hasattr(value, "__wrapped__"):
             return "decorated", self._describe(self.undecorated(value), seen)
+        if callable(value) and _is_followed(type(value)):  # a quantizer that is an object
+            knobs = [name for name, each in getattr(value, "__dict__", {}).items() if isinstance(each, _BY_VALUE)]
+            seen.append(id(value))
+            call = self.get(type(value), "__call__")
+            return self._describe((type(value), call, *(self.get(value, name) for name in knobs)), seen)
         return getattr(value, "__name__", type(value).__name__)
 
     def _members(self, kind: type) -> tuple[Any, ...]:
@@ -161,6 +174,7 @@ class Reading:
 
     def _parts(self, function: FunctionType) -> tuple[Any, ...]:
         bytecode, read, names = _disassembled(self.get(function, "__code__"))
+        self.texts |= {each for code in _nested(function.__code__) for each in code.co_consts if isinstance(each, str)}
         reached = [self.get(function.__globals__, name) for name in read]
         for name, value in zip(read, reached.copy()):
             if not isinstance(value, _BY_VALUE) and not hasattr(value, "__name__") and name not in _TABLES:

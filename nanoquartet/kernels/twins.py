@@ -2,11 +2,13 @@
 
 The twin runs only while the step, and all that it reaches, is the code that the kernels were written for.
 recorded.json has the digests of that code, and `python build.py --record` writes it.
+released.json has those of the code that everyone else has. A run's edits are told by that one, so recording hides none.
 """
 
 import functools
 import json
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -18,13 +20,13 @@ from nanoquartet.kernels.packed import METHODS
 from nanoquartet.kernels.steps import STEPS, original
 from nanoquartet.layers import naming
 
-RECORD = Path(__file__).with_name("recorded.json")
+RECORD, RELEASE = Path(__file__).with_name("recorded.json"), Path(__file__).with_name("released.json")
 _Step = TypeVar("_Step", bound=Callable[..., Any])
 
 
 @functools.cache
-def _recorded() -> dict[str, str]:
-    return json.loads(RECORD.read_bytes())
+def _recorded(path: Path = RECORD) -> dict[str, str]:
+    return json.loads(path.read_bytes())
 
 
 class Twins:
@@ -108,20 +110,34 @@ class Twins:
         reading = digests.Reading()
         return reading.digest(self._find(name, reading))
 
-    def edits(self, *names: str) -> dict[str, str]:
-        """The digests of those that are not as recorded. So a run of unedited code stores none, in any release."""
-        return {name: digest for name in names if (digest := self.digest(name)) != _recorded().get(name)}
+    def named_in(self, texts: Iterable[str]) -> list[str]:
+        """The tables' entries that these strings name, alone or in a recipe's text."""
+        words = {word for text in texts if " " not in text for word in re.split("[,=:]", text)}
+        recipes = {name: recipe for name, recipe in self.source["RECIPES"].items() if name in words}
+        words.update(*map(naming.methods, recipes.values()))
+        return [*(f"recipe {name}" for name in recipes), *(name for name in self.source["QUANTIZERS"] if name in words)]
 
-    def present_record(self) -> str:
-        """What recorded.json holds, if the kernels were written for quartet.py as it is now."""
-        recipes = (f"recipe {name}" for name in self.source["RECIPES"])
-        names = [*STEPS, "forward pass", "backward pass", *self.source["QUANTIZERS"], *recipes]
-        return json.dumps({name: self.digest(name) for name in names}, indent=2) + "\n"
+    def with_named(self, *names: str) -> list[str]:
+        """These parts, and the quantizers that their code calls by name."""
+        found, reading = list(names), digests.Reading()
+        for name in found:  # which grows
+            reading.digest(self._find(name, reading))
+            found += [each for each in self.source["QUANTIZERS"] if each in reading.texts and each not in found]
+        return found
+
+    def edits(self, *names: str) -> dict[str, str]:
+        """The digests of those that are not as released. So a run of unedited code stores none, in any release."""
+        return {name: digest for name in names if (digest := self.digest(name)) != _recorded(RELEASE).get(name)}
 
 
 def edits(*names: str) -> dict[str, str]:
     return original().edits(*names)
 
 
-def present_record() -> str:
-    return original().present_record()
+def present_record(path: Path = RECORD) -> str:
+    """What that file holds, if it is of quartet.py and recipes.py as they are now."""
+    twin = original()
+    recipes = [f"recipe {name}" for name in twin.source["RECIPES"]]
+    released = ["forward pass", "backward pass", *twin.source["QUANTIZERS"], *recipes]
+    names = [*STEPS, *(METHODS if path == RECORD else released)]
+    return json.dumps({name: twin.digest(name) for name in names}, indent=2) + "\n"

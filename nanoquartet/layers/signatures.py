@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from nanoquartet import kernels
 from nanoquartet.errors import is_out_of_memory, say_once
+from nanoquartet.kernels import steps
 from nanoquartet.kernels.full_precision import rounds_float32
 from nanoquartet.layers import naming, stored_recipe
 from nanoquartet.layers.arguments import WithRecipe
@@ -118,7 +119,7 @@ def _used(run: Mapping[str, Any], backward: bool) -> list[str]:
         methods += ["quest-rms", "rtn"]
     methods = [method for method in methods if method != "bf16"]
     named = [] if run["linear"] else [f"recipe {naming.name_in(stored_recipe.text(run))}"]
-    return methods and [*methods, *named, *["forward pass", "backward pass"][: 1 + backward]]
+    return methods and steps.original().with_named(*methods, *named, *["forward pass", "backward pass"][: 1 + backward])
 
 
 def edits(run: Mapping[str, Any]) -> dict[str, str]:
