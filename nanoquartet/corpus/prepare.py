@@ -12,7 +12,7 @@ from nanoquartet.corpus import folder, formats, hub, marks, sources, tokenizers,
 from nanoquartet.corpus.selection import Selection
 from nanoquartet.errors import UserError
 
-READER = 3  # a run records it. 1 knew fewer formats, and 2 read every source from its start
+READER = 4  # a run records it. 1 knew fewer formats, 2 read every source from its start, and 3 skipped named files
 _SMALL = 1 << 16  # characters. A shorter source is read in order: its stretches would not fill a window
 
 
@@ -103,7 +103,7 @@ def prepare(
         recipe["special_tokens"] = True
     key = [folder.FORMAT, recipe]
     if reader > 1 and found and name != "stdlib":  # the first reader may have cached a file that is now refused
-        key += [reader, column]
+        key += [min(reader, 3), column]  # later ones differ only in their files, which the recipe has
         read = partial(formats.read_file, column=column, encoding=encoding)
         if reader > 2 and writing.length_up_to(found.train, read, _SMALL) >= _SMALL:
             recipe["spread"] = str(budget)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from nanoquartet.corpus import files, formats
 from nanoquartet.corpus.files import File
@@ -84,13 +85,19 @@ def _is_other(file: File) -> bool:
     return not file.rows and file.suffix not in PROSE
 
 
-def of_named_files(named: list[File], column: str | None) -> Selection:
-    """All that the user named, but for what a `*` sweeps up with the data."""
+def of_named_files(named: list[File], column: str | None, typed: set[Path]) -> Selection:
+    """All that the user named, but for a test split, and for what a pattern sweeps up with the data."""
     found = Selection([_with_format(file, column) for file in named])
+    wanted = [file for file in found.train if file.path in typed and not file.member]
     about = {file for file in found.train if _is_card(file) or _BOOKKEEPING.fullmatch(file.plain_name)}
     if len(about) < len(named):
-        found.skip(lambda file: file in about, "about the data")
-    return split_by_name(found)
+        found.skip(lambda file: file in about and file not in wanted, "about the data")
+    found = split_by_name(found)
+    for file in wanted:
+        if file in found.skipped and "test" not in _words(file):
+            del found.skipped[file]
+            found.train.append(file)
+    return found
 
 
 def of_folder(inside: list[File], column: str | None) -> Selection:

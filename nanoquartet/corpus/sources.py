@@ -119,8 +119,8 @@ def paths_of(name: str) -> list[Path]:
     return [path for path in paths if not ("**" in name and path.is_dir())]  # ** matches their files too
 
 
-def _in_paths(paths: list[Path], column: str | None) -> Selection:
-    """Several paths, in the order given."""
+def _in_paths(paths: list[Path], column: str | None, typed: set[Path]) -> Selection:
+    """Several paths, in the order given. Those that were not `typed` came from a pattern."""
     root = Path(os.path.commonpath([path.parent for path in paths]))
     named: dict[str, File] = {}  # a file that is named twice counts once
     skipped: dict[File, str] = {}
@@ -133,7 +133,7 @@ def _in_paths(paths: list[Path], column: str | None) -> Selection:
         for each in inside.train + inside.val:
             named[str(each)] = each._replace(name=Path(str(each)).relative_to(root).as_posix())
         skipped |= inside.skipped
-    found = selection.of_named_files(list(named.values()), column)
+    found = selection.of_named_files(list(named.values()), column, typed)
     found.skipped |= skipped
     return found
 
@@ -167,7 +167,8 @@ def find(source: Source, column: str | None, reader: int) -> Selection | None:
     if len(paths) == 1 and paths[0].is_dir():
         found = _in_folder(paths[0].resolve(), column)
     else:
-        found = _in_paths(paths, column) if paths else Selection([])
+        typed = {Path(os.path.abspath(name)) for name in parts(source) if reader > 3}
+        found = _in_paths(paths, column, typed) if paths else Selection([])
     if not found.train:
         for file, reason in found.skipped.items():
             if reason == "not text":

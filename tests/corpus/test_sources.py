@@ -75,6 +75,17 @@ def test_several_paths_a_glob_and_a_tilde(monkeypatch):
         names_read(["in/b.txt", "gone.txt"])
 
 
+def test_a_file_that_is_named_is_read_but_an_old_run_keeps_its_tokens():
+    make("README.md", "book.txt", "train.txt", "val.txt", "test.txt")
+    assert names_read(["README.md", "book.txt"]) == ["README.md", "book.txt"]
+    assert words(data.load(["book.txt", "train.txt", "val.txt", "test.txt"], None, None).train) == [
+        "train.txt",
+        "book.txt",
+    ]
+    old = data.load(["README.md", "book.txt"], None, None, reader=3)
+    assert old.fingerprint == data.load("book.txt", None, None).fingerprint
+
+
 def test_paths_named_for_their_splits():
     make("val.txt", "train.txt")
     corpus = data.load(["val.txt", "train.txt"], None, None)
