@@ -254,6 +254,7 @@ class Llama(nn.Module):
         temperature: float = 1.0,
         top_k: int | None = 50,  # 0 or None for no limit
         stop: int | Collection[int] | None = None,
+        bos: int | None = None,  # the token that every text began with in training, if there is one
     ) -> list[int]:
         """The prompt and up to `count` more tokens, ending before a `stop`. Temperature 0 takes the likeliest."""
         stops = stop if isinstance(stop, Collection) else [stop]
@@ -265,7 +266,10 @@ class Llama(nn.Module):
                 if len(tokens) - first > self.config.seq_len:  # longer than any text in training: drop the older half
                     first = cached = (first + len(tokens)) // 2
                     cache = [[] for _ in self.blocks]
-                logits = self(torch.tensor([tokens[cached:]], device=self.head.weight.device), cache)[0, -1]
+                new = tokens[cached:]
+                if bos is not None and cached == first > 0:  # the text's own has been dropped
+                    new[0] = bos
+                logits = self(torch.tensor([new], device=self.head.weight.device), cache)[0, -1]
                 cached = len(tokens)
                 best, ids = logits.float().topk(min(top_k or len(logits), len(logits)))
                 probabilities = torch.softmax((best - best[0]) / max(temperature, 1e-20), dim=0)

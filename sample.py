@@ -50,7 +50,7 @@ def write(
 ) -> str:
     ids = tokenizer.begin(prompt) or tokenizer.encode("\n") or [tokenizer.eot or 0]  # some drop white space
     torch.manual_seed(seed % 2**64)
-    return tokenizer.decode(model.generate(ids, tokens, temperature, top_k, tokenizer.stops))
+    return tokenizer.decode(model.generate(ids, tokens, temperature, top_k, tokenizer.stops, tokenizer.bos))
 
 
 @cli.command()

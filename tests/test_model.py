@@ -220,3 +220,11 @@ def test_a_converted_hugging_face_llama_trains_and_keeps_its_keys_and_ties(tmp_p
     for twin in (copy.deepcopy(model), pretrained, torch.load(tmp_path / "whole.pt", weights_only=False)):
         assert twin.lm_head.weight is twin.model.embed_tokens.weight is not model.lm_head.weight
         assert torch.equal(twin(tokens).logits, model(tokens).logits)
+
+
+@pytest.mark.parametrize("length", [1, 20])
+def test_a_text_that_outgrows_the_context_still_begins_with_bos(length):
+    model, starts = Llama(Config(1, 32, 2, seq_len=8, vocab_size=50), torch.nn.Linear), []
+    model.register_forward_pre_hook(lambda _, args: None if args[1][0] else starts.append(int(args[0][0, 0])))
+    model.generate([49, *range(1, length)], 30, bos=49)
+    assert len(starts) > 3 and set(starts) == {49}
