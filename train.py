@@ -16,7 +16,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.optim import AdamW
+from torch.optim import AdamW, Optimizer
 
 import quartet
 import sample
@@ -156,7 +156,7 @@ def load_corpus(settings: Settings) -> corpus.Corpus:
 # ---- The optimizer, the schedule and the loss
 
 
-def build_optimizer(model: nn.Module, settings: Settings) -> AdamW:
+def build_optimizer(model: nn.Module, settings: Settings) -> Optimizer | list[Optimizer]:
     """Only the linear layers' weights decay: not the embedding, the norms, or a custom layer's other parameters."""
     decayed, others = [], []
     for name, parameter in model.named_parameters():
@@ -187,7 +187,7 @@ def summed_loss(logits: Tensor, targets: Tensor) -> Tensor:
 
 
 def train_step(
-    model: nn.Module, optimizer: AdamW, batch: Batch, step: int, settings: Settings, ranks: Ranks
+    model: nn.Module, optimizer: Optimizer, batch: Batch, step: int, settings: Settings, ranks: Ranks
 ) -> dict[str, Any]:
     seed_torch(settings.seed, step, ranks.rank)  # for the backward pass's random signs
     lr = learning_rate(step, settings)
@@ -231,7 +231,7 @@ def train(settings: Settings, data: corpus.Corpus, ranks: Ranks, what_runs: str)
     micro_batch = memory.plan(config, settings, ranks)  # sequences at once. A run that cannot fit is refused
     batches = Batches(data, settings.seq_len, settings.batch_size, micro_batch, ranks)
     model = build_model(settings, config, ranks)
-    optimizer = build_optimizer(model, settings)
+    optimizer = optimizers.as_one(build_optimizer(model, settings))
     run = Run(settings, model, optimizer, batches, what_runs)
     run.load_earlier_weights()
 

@@ -73,4 +73,5 @@ OPTIMIZERS = {
     ),
     "two": Two,
     "two in a list": Listed,
+    "a plain list": lambda model, settings: Two(model, settings).parts,
 }

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from nanoquartet import devices
-from nanoquartet.training import memory
+from nanoquartet.training import memory, optimizers
 from nanoquartet.training.batches import Batch
 from nanoquartet.training.ranks import Ranks
 
@@ -25,7 +25,7 @@ class Trainee:
         config = replace(train.Config.of(asdict(self.settings)), vocab_size=vocab_size)
         self.micro_batch = memory.plan(config, self.settings, self.ranks)
         self.model = train.build_model(self.settings, config, self.ranks)
-        self.optimizer = train.build_optimizer(self.model, self.settings)
+        self.optimizer = optimizers.as_one(train.build_optimizer(self.model, self.settings))
 
     def _batch(self, windows: Tensor) -> Batch:
         windows = windows.to(self.ranks.device)

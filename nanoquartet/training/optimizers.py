@@ -1,6 +1,7 @@
 """Whatever train.py's build_optimizer returns: its learning rates, and its state in a checkpoint."""
 
 import io
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,6 +15,42 @@ from nanoquartet.training.shards import bare, gathered, placed_like
 
 _ELEMENTWISE = (optim.AdamW, optim.Adam, optim.SGD, optim.RMSprop, optim.Adagrad, optim.NAdam, optim.RAdam)
 _SIMPLE = (bool, int, float, str, type(None))
+
+
+class Several(optim.Optimizer):
+    """A list of optimizers as one. They share its state, so that it is saved, sharded and averaged as one's is."""
+
+    def __init__(self, parts: Sequence[optim.Optimizer]) -> None:
+        for part in parts:
+            if getattr(type(part), "state_dict", None) is not optim.Optimizer.state_dict:
+                raise UserError(
+                    f"{type(part).__name__} saves its state in its own way. Return it alone, not in a list."
+                )
+        with explain("build_optimizer's list is wrong", "Give each parameter to one optimizer.", ValueError):
+            super().__init__([group for part in parts for group in part.param_groups], {})
+        self.parts = list(parts)
+        for part in parts:
+            self.state.update(part.state)
+        self._share()
+
+    def _share(self) -> None:
+        groups = iter(self.param_groups)
+        for part in self.parts:
+            part.state, part.param_groups = self.state, [next(groups) for _ in part.param_groups]
+
+    def step(self, closure: Any = None) -> Any:
+        for part in self.parts:
+            part.step()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        self._share()
+
+
+def as_one(built: Any) -> Any:
+    if not isinstance(built, list | tuple):
+        return built
+    return built[0] if len(built) == 1 else Several(built)
 
 
 def _peaks(optimizer: Any) -> list[float]:
@@ -49,10 +86,11 @@ class State:
     """
 
     def __init__(self, optimizer: Any, model: nn.Module) -> None:
-        self.optimizer, self.name = optimizer, type(optimizer).__name__
+        kinds = [type(part) for part in (optimizer.parts if isinstance(optimizer, Several) else [optimizer])]
+        self.optimizer, self.name = optimizer, " and ".join(kind.__name__ for kind in kinds)
         self._parameters = dict(bare(model).named_parameters())
         sharded = any(isinstance(parameter, DTensor) for parameter in self._parameters.values())
-        if sharded and type(optimizer) not in _ELEMENTWISE:
+        if sharded and not set(kinds) <= set(_ELEMENTWISE):
             remedy = f"Drop --fsdp or, if its state has its parameters' shapes, add it to _ELEMENTWISE in {__file__}."
             raise UserError(f"the shards of {self.name}'s state cannot be joined for a checkpoint. {remedy}")
         _peaks(optimizer)
