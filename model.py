@@ -73,7 +73,7 @@ class Config:
 
     @property
     def block_weights(self) -> int:
-        """Weights in the blocks' linear layers: the N of the paper's scaling law, and what a preset's name counts."""
+        """Weights in the blocks' linear layers, which name a preset. A run counts those of the model that it built."""
         attention = 2 * (self.n_head + self.kv_heads) * self.head_dim
         return self.n_layer * self.n_embd * (attention + 3 * self.n_hidden)
 

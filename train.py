@@ -23,7 +23,7 @@ import sample
 from model import PRESETS, Config, Llama, linear_layer
 from nanoquartet import cli, corpus
 from nanoquartet.errors import bad_flags
-from nanoquartet.layers.choosing import unquantize
+from nanoquartet.layers.choosing import block_weights, unquantize
 from nanoquartet.layers.loss import cross_entropy
 from nanoquartet.records import quantized_steps
 from nanoquartet.training import compiling, flags, folder, memory, optimizers, plus, report, resolve, stopping
@@ -115,13 +115,7 @@ def read_settings(argv: list[str] | None) -> Settings:
     with bad_flags():
         config = Config.of(values)
         linear_layer(values["fwd"], values["bwd"], values["backend"], values["linear"], values["recipe"])
-    if config.keep_bf16:
-        with torch.device("meta"):  # this draws no weights, and refuses a word that names no layer
-            Llama(config, nn.Linear)
-    if values["tokens_per_param"] or "steps" not in values:
-        tokens = (values["tokens_per_param"] or 100) * config.block_weights
-        values["steps"] = math.ceil(tokens / (values["batch_size"] * config.seq_len))
-    return Settings(**values)
+    return Settings(**resolve.with_length(values, block_weights(Llama, config)))
 
 
 # ---- The model

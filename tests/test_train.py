@@ -82,6 +82,9 @@ def test_the_papers_run():
     assert (args.lr, args.steps, args.fwd, args.bwd) == (1.2e-3, 11_625, "quest", "rtn")
     assert train.read_settings(["--preset", "30M"]).steps == 11_625
     assert train.read_settings(["--tokens-per-param", "2"]).steps == 1024
+    assert train.read_settings(["--tokens-per-param", "100", "--warmup", "3000"]).steps == 51_200
+    with pytest.raises(train.resolve.UsageError, match="longer than the run's 11,625 steps"):
+        train.read_settings(["--preset", "30M", "--warmup", "20000"])
 
 
 def test_the_papers_presets_tokenize_text_with_gpt2(monkeypatch):

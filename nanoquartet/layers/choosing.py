@@ -4,6 +4,7 @@ import os
 import pkgutil
 import sys
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -36,6 +37,23 @@ def layer_shapes(weights: Mapping[str, Tensor]) -> dict[str, tuple[int, int]]:
     in_blocks = {name: weight for name, weight in weights.items() if name.startswith("blocks.")}
     matrices = {name: weight for name, weight in in_blocks.items() if name.endswith(".weight") and weight.ndim == 2}
     return {name.removesuffix(".weight"): (weight.size(1), weight.size(0)) for name, weight in matrices.items()}
+
+
+def weights_in(module: nn.Module) -> int:
+    """Of its matrices. A layer counts by its `weight` alone, so that any class of layer gives the same number."""
+    if isinstance(weight := getattr(module, "weight", None), Tensor):
+        return weight.numel() if weight.ndim > 1 else 0
+    own = sum(parameter.numel() for parameter in module.parameters(recurse=False) if parameter.ndim > 1)
+    return own + sum(map(weights_in, module.children()))
+
+
+def block_weights(llama: Callable[..., Any], config: Any) -> int:
+    """Of the model that `llama` builds, which a reader may have changed. It refuses a bad word of --keep-bf16, too."""
+    if config.n_layer > 1000 or config.block_weights > 1e13:  # a slip, which the check of memory will explain
+        return config.block_weights
+    with suppress(RuntimeError), torch.device("meta"):  # this draws no weights, and fails if the code reads a tensor
+        return weights_in(llama(config, nn.Linear).blocks)
+    return weights_in(llama(config, nn.Linear).blocks)
 
 
 def unquantize(model: nn.Module) -> None:

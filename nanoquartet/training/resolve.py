@@ -2,7 +2,7 @@
 
 1. The defaults are a preset's, those of the run to resume, or those of the model to start from.
 2. The flags that were given are laid over them.
-3. The data, once it is known, sets the steps of --epochs and the length of a fine-tune.
+3. The length follows from the model or, for --epochs and a fine-tune, from the data once that is known.
 """
 
 import dataclasses
@@ -144,11 +144,6 @@ def of_the_model(settings: type[Options], given: Flags) -> Flags:
 # ---- 2. The flags
 
 
-def _check_warmup(warmup: float, steps: int) -> None:
-    if warmup > steps:
-        raise UsageError(f"--warmup {warmup:g} is longer than the run's {steps} steps: lower it")
-
-
 def _check_schedule(values: Flags) -> None:
     bf16_end, lr, min_lr = values["bf16_end"], values["lr"], values["min_lr"]
     if bf16_end > 1:
@@ -157,8 +152,6 @@ def _check_schedule(values: Flags) -> None:
         raise UsageError("--bf16-end cannot switch off the quantization of a --linear layer: give --bf16-end 0")
     if min_lr is not None and (min_lr > lr or not lr):
         raise UsageError(f"--min-lr {min_lr} is the last learning rate: put it below --lr, {lr}")
-    if "steps" in values and not values["epochs"]:
-        _check_warmup(values["warmup"], values["steps"])
 
 
 def with_flags(settings: type[Options], defaults: Flags, given: Flags, config: type) -> Flags:
@@ -184,7 +177,23 @@ def with_flags(settings: type[Options], defaults: Flags, given: Flags, config: t
     return values
 
 
-# ---- 3. The data
+# ---- 3. The length
+
+
+def _settled(values: Flags, steps: int) -> int:
+    if values["warmup"] > steps:
+        raise UsageError(f"--warmup {values['warmup']:g} is longer than the run's {steps:,} steps: lower it")
+    return steps
+
+
+def with_length(values: Flags, weights: int) -> Flags:
+    """With the steps, for a model that has so many `weights` in its blocks. A stored run keeps its own."""
+    steps = values.get("steps")
+    if not values["resume"] and (values["tokens_per_param"] or not steps):
+        tokens = (values["tokens_per_param"] or 100) * weights
+        steps = math.ceil(tokens / (values["batch_size"] * values["seq_len"]))
+    assert steps
+    return values | {"steps": steps if values["epochs"] else _settled(values, steps)}
 
 
 def _steps_for(passes: float, settings: Any, data: Corpus) -> int:
@@ -218,6 +227,5 @@ def with_data(settings: Any, data: Corpus) -> Any:
     if settings.init_from:
         settings = _fine_tune(settings, data)
     if settings.epochs:
-        settings = replace(settings, steps=_steps_for(settings.epochs, settings, data))
-        _check_warmup(settings.warmup, settings.steps)
+        settings = replace(settings, steps=_settled(asdict(settings), _steps_for(settings.epochs, settings, data)))
     return settings

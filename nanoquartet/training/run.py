@@ -14,6 +14,7 @@ from nanoquartet import cli
 from nanoquartet.corpus import sources
 from nanoquartet.errors import Diverged, UserError
 from nanoquartet.layers import signatures, stored_recipe
+from nanoquartet.layers.choosing import weights_in
 from nanoquartet.records import RunConfig, quantized_steps
 from nanoquartet.training import folder, optimizers, plus, report, stopping, stored
 from nanoquartet.training import settings as flags
@@ -26,7 +27,7 @@ def _config(settings: flags.Options, batches: Batches, model: nn.Module) -> RunC
     facts = RunConfig(
         version=folder.FORMAT,
         id=os.urandom(8).hex(),
-        block_weights=bare(model).config.block_weights,
+        block_weights=weights_in(bare(model).blocks),
         vocab_size=bare(model).config.vocab_size,
         tokenizer=batches.corpus.tokenizer,
         special_tokens=settings.special_tokens or batches.corpus.special_tokens,
