@@ -3,15 +3,17 @@
 import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.distributed.fsdp import fully_shard
-from torch.distributed.tensor import DeviceMesh, init_device_mesh
+from torch.distributed.tensor import DeviceMesh, DTensor, init_device_mesh
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from nanoquartet import devices
 from nanoquartet.training import stopping
@@ -22,6 +24,35 @@ def seed_torch(seed: int, step: int = 0, rank: int = 0) -> None:
     """A step's backward signs follow from these three numbers, so a checkpoint needs no random state."""
     mixed = np.random.SeedSequence([seed, step, rank]).generate_state(1)
     torch.manual_seed(int(mixed[0]))
+
+
+class _Reaching(torch.autograd.Function):
+    """Leads the backward pass to each parameter, and gives it nothing."""
+
+    @staticmethod
+    def forward(ctx: Any, result: Tensor, *parameters: Tensor) -> Tensor:
+        ctx.count = len(parameters)
+        return result.view_as(result)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        return gradient, *[None] * ctx.count
+
+
+def _reach_all(module: nn.Module, _inputs: object, output: Any, with_zeros: bool) -> Any:
+    """A forward hook. The ranks wait for every gradient, also for that of an expert to which no token went.
+
+    DDP takes a gradient of None for zeros. FSDP would leave it out, and then the ranks' messages differ in size.
+    """
+    if not torch.is_grad_enabled():
+        return output
+    used = [each for each in module.parameters() if each.requires_grad and not isinstance(each, DTensor)]
+    (result, *others), layout = tree_flatten(output)
+    if with_zeros:
+        result = result + sum(each.flatten()[:0].sum() for each in used)
+    else:
+        result = _Reaching.apply(result, *used)
+    return tree_unflatten([result, *others], layout)
 
 
 class Ranks:
@@ -61,6 +92,7 @@ class Ranks:
     def shard(self, block: nn.Module) -> None:
         """Under FSDP, keep only this rank's part of the block's weights."""
         if self.sharded:
+            block.register_forward_hook(partial(_reach_all, with_zeros=True))  # before FSDP's, which shards them
             fully_shard(block, mesh=self._mesh)
 
     def distribute(self, model: nn.Module) -> nn.Module:
@@ -69,7 +101,10 @@ class Ranks:
             self.shard(model)
             return model
         model.to(self.device)
-        return DistributedDataParallel(model) if self.count > 1 else model
+        if self.count == 1:
+            return model
+        model.register_forward_hook(partial(_reach_all, with_zeros=False))
+        return DistributedDataParallel(model)
 
     def sum(self, value: Tensor) -> float:
         if self.count > 1:
