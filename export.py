@@ -6,6 +6,7 @@ python export.py --ckpt runs/tiny-1 --out my-fp4 --format fp-quant      # 4-bit 
 
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 from torch import Tensor
 
@@ -15,24 +16,30 @@ from nanoquartet import cli
 from nanoquartet.errors import UserError, explain
 from nanoquartet.hf import fp_quant, llama, plain, writing
 from nanoquartet.hf.writing import Export
-from nanoquartet.layers import signatures
+from nanoquartet.layers import signatures, stored_recipe
 from nanoquartet.records import Checkpoint, RunConfig
 from nanoquartet.training import stored
 
 __all__ = ["main"]
 
 
-def check_code(saved: Checkpoint, shape: Config) -> None:
-    """The folder holds weights and no code. So the run must have computed what its readers will."""
+def check_code(run: RunConfig, saved: Checkpoint, shape: Config) -> None:
+    """The folder holds weights, one recipe and no code. So the run must have computed what its readers will."""
+    if run["linear"]:
+        remedy = "Use sample.py, or first train on with --init-from RUN --recipe bf16."
+        raise UserError(f"this run was trained with the layer {run['linear']}, which transformers lacks. {remedy}")
+    if len(recipes := set(saved.get("recipes", {}).values())) > 1:
+        cause = f"this run's layers have the recipes {' and '.join(sorted(recipes))}, and an export holds one"
+        raise UserError(f"{cause}. Use sample.py.")
     if "computes" not in saved:
         return
-    run, then = stored.as_last_trained(saved), saved["computes"]
-    as_written = shape if run.get("source") else replace(shape, rope_stretch=None)
+    then, as_written = saved["computes"], shape if run.get("source") else replace(shape, rope_stretch=None)
     if signatures.logits_differ(then, plain.signature(saved["model"].__getitem__, as_written, then["window"])):
         cause = "this run was trained with an edited model.py, and transformers would run a plain Llama"
         raise UserError(f"{cause}. Use sample.py.")
-    if signatures.edits_differ(run, backward=False):
-        raise UserError("this run was trained with other code than is now in quartet.py. Undo the edit first.")
+    if edited := signatures.forward_edits(run):
+        cause = f"this run's {edited[0]} has been edited or added, and whoever loads an export has the released code"
+        raise UserError(f"{cause}. Use sample.py.")
 
 
 def as_hf(run: RunConfig, shape: Config, weights: dict[str, Tensor]) -> Export:
@@ -74,9 +81,11 @@ def main(argv: list[str] | None = None) -> None:
     run, saved, shape = origin.config, origin.saved, Config.of(origin.config)
     if not saved:
         raise UserError(f"{args.ckpt} is a Hugging Face model already. Name a run's folder.")
+    if recipe := (stored_recipe.WERE_LAYERS | {"torch.nn:Linear": "bf16"}).get(run["linear"] or ""):
+        run.update(cast(RunConfig, stored_recipe.fields(recipe) | {"linear": None}))
     weights = llama.split_weights(saved["model"], shape)
     with explain(f"{args.ckpt} was trained with a recipe that is no longer here", "Restore it.", ValueError):
-        check_code(saved, shape)
+        check_code(run, saved, shape)
     if args.format == "fp-quant":
         fp_quant.check(run, shape, saved["model"])
     export = FORMATS[args.format](run, replace(shape, seq_len=origin.context), weights)

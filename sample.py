@@ -15,6 +15,7 @@ from nanoquartet import cli, devices
 from nanoquartet.corpus import Tokenizer, load_tokenizer
 from nanoquartet.errors import UserError
 from nanoquartet.kernels import BACKENDS
+from nanoquartet.layers.choosing import set_recipes
 from nanoquartet.training import stored
 
 __all__ = ["load", "main"]
@@ -28,9 +29,11 @@ def load(ckpt_dir: str | Path, device: torch.device | str = "cpu", backend: str 
         linear = linear_layer(run["fwd"], run["bwd"], backend, run["linear"], run.get("recipe"))
         model = Llama(replace(shape, seq_len=origin.context), linear, backend=backend)
     except (ImportError, ValueError) as error:
-        raise UserError(f"{origin.path} was trained with a layer that is no longer here: {error}") from error
+        own = stored.with_its_own(origin.path.parent, "sample.py --ckpt")
+        raise UserError(f"{origin.path} was trained with a layer that is no longer here: {error}{own}") from error
     if origin.saved:
         stored.load_weights(origin.path, model, origin.saved["model"])
+        set_recipes(model, origin.saved.get("recipes", {}))
     else:
         stored.copy_weights(origin, model)
     model.to(device).eval()

@@ -5,12 +5,14 @@ python train.py --recipe bf16           # the same with no quantization
 python train.py --recipe rotation=0     # an ablation. Also y.x=bf16, group=16, mask=off, nvfp4, ...
 python train.py --data book.txt         # your own text
 python train.py --resume                # go on with the latest run
+python runs/tiny-1/source/train.py --repeat runs/tiny-1   # a run again, with the code that it had
 python train.py --init-from runs/tiny-1 --data book.txt   # fine-tune it, or a Hugging Face Llama
 torchrun --nproc_per_node 8 train.py --preset 30M --data c4-gpt2 --compile   # the paper's run, on tokens from data.py
 """
 
 import math
 import sys
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -23,17 +25,20 @@ import sample
 from model import PRESETS, Config, Llama, linear_layer
 from nanoquartet import cli, corpus
 from nanoquartet.errors import bad_flags
-from nanoquartet.layers.choosing import block_weights, unquantize
+from nanoquartet.layers.choosing import block_weights, unquantize, unquantized
 from nanoquartet.layers.loss import cross_entropy
 from nanoquartet.records import quantized_steps
-from nanoquartet.training import compiling, flags, folder, memory, optimizers, plus, report, resolve, stopping
+from nanoquartet.training import code, compiling, flags, folder, memory, optimizers, plus, report, resolve, stopping
 from nanoquartet.training.batches import Batch, Batches
 from nanoquartet.training.flags import flag
 from nanoquartet.training.ranks import Ranks, exchange_gradients, seed_torch
 from nanoquartet.training.run import Run
 from nanoquartet.training.settings import Options, reading, tokenizer_for
+from nanoquartet.training.source import Source
 
 __all__ = ["main"]
+
+SOURCE = Source(__file__)  # this file and the others, as they are now. Each run keeps a copy
 
 # ---- Flags. Each flag(...) is one, kept in the run's config.json. Options adds --data, --device, --out and the like
 
@@ -104,13 +109,14 @@ def preset_defaults(preset: str) -> flags.Flags:
 
 def read_settings(argv: list[str] | None) -> Settings:
     given = flags.parse(Settings, argv, __doc__)
-    if given.get("resume"):
+    if given.get("resume") or given.get("repeat"):
         defaults = resolve.of_the_run(Settings, given)
     elif given.get("init_from"):
         defaults = resolve.of_the_model(Settings, given)
     else:
         defaults = preset_defaults(given.get("preset", Settings.preset)) | flags.defaults(Settings)
     values = resolve.with_flags(Settings, defaults, given, Config)
+    values["command"] = tuple(sys.argv[1:] if argv is None else argv)
 
     with bad_flags():
         config = Config.of(values)
@@ -219,6 +225,12 @@ def validate(model: nn.Module, batch: Batch, ranks: Ranks) -> float:
     return ranks.sum(total)
 
 
+def validation_loss(model: nn.Module, batches: Batches, settings: Settings) -> float:
+    """In the precision that the run ends in, so that all of its validations compare."""
+    with unquantized(model) if settings.bf16_end else nullcontext():
+        return validate(model, batches.validation(settings.val_windows), batches.ranks)
+
+
 def train(settings: Settings, data: corpus.Corpus, ranks: Ranks, what_runs: str) -> Run:
     vocab_size = max(data.vocab_size, settings.vocab_size or 0)  # an imported model may have spare rows
     config = replace(Config.of(asdict(settings)), vocab_size=vocab_size)
@@ -226,19 +238,19 @@ def train(settings: Settings, data: corpus.Corpus, ranks: Ranks, what_runs: str)
     batches = Batches(data, settings.seq_len, settings.batch_size, micro_batch, ranks)
     model = build_model(settings, config, ranks)
     optimizer = optimizers.as_one(build_optimizer(model, settings))
-    run = Run(settings, model, optimizer, batches, what_runs)
+    run = Run(settings, model, optimizer, batches, what_runs, SOURCE)
     run.load_earlier_weights()
 
     with run:
         if settings.init_from and run.step == 0:
-            val_loss = validate(model, batches.validation(settings.val_windows), ranks)
+            val_loss = validation_loss(model, batches, settings)
             run.log_start(val_loss)
             run.save_if_best(val_loss)
         for step in run.steps():
             row = train_step(model, optimizer, batches.training(step, settings.seed), step, settings, ranks)
             row["tokens_per_s"] = run.tokens_per_second()
             if step % settings.val_every == 0 or step == settings.steps:
-                row["val_loss"] = validate(model, batches.validation(settings.val_windows), ranks)
+                row["val_loss"] = validation_loss(model, batches, settings)
             run.stop_if_diverged(row)
             run.log(row)
             if "val_loss" in row:
@@ -251,6 +263,7 @@ def train(settings: Settings, data: corpus.Corpus, ranks: Ranks, what_runs: str)
 @stopping.ranks_fail_together()
 def main(argv: list[str] | None = None) -> None:
     settings = read_settings(argv)
+    own_code = code.of(SOURCE, asdict(settings))
     ranks = Ranks(settings)
     if settings.out and not settings.resume and ranks.rank == 0:
         folder.check_empty(settings.out)
@@ -259,6 +272,7 @@ def main(argv: list[str] | None = None) -> None:
     data = load_corpus(settings)  # before the ranks meet, so that none times out while another tokenizes
     settings = resolve.with_data(settings, data)  # as --epochs needs
     with ranks.connected():
+        ranks.require_the_same(own_code)
         run = train(settings, data, ranks, what_runs)
 
     if run.stopped_by:

@@ -7,6 +7,8 @@ from torch import Tensor
 from nanoquartet.corpus.marks import Marks
 from nanoquartet.layers.signatures import Signature
 
+Code = dict[str, str]  # digests by part. training/code.py takes and compares them
+
 
 class RunConfig(TypedDict, total=False):
     """config.json. It has every field of train.py's Settings, of which these are the ones that other files read."""
@@ -41,7 +43,16 @@ class RunConfig(TypedDict, total=False):
     bytes_per_token: float | None
     source: dict[str, Any] | None  # the config.json of the Hugging Face model that the weights came from
     val_loss_before: float | None
-    edits: dict[str, str]  # digests of what was edited in quartet.py
+    edits: dict[str, str]  # digests of what the run uses of quartet.py and recipes.py, and is not as released
+    # Early releases stored none of the rest, and null for a dtype or micro-batch that was not given.
+    dtype: str | None
+    micro_batch: int | None
+    defaulted: list[str]  # those of the two that the machine chose
+    code: Code
+    command: list[str]  # the flags that the run began with
+    versions: dict[str, str | None]
+    commit: str | None
+    finished: bool  # its last weights are saved
 
 
 def quantized_steps(steps: int, bf16_end: float) -> int:
@@ -49,12 +60,13 @@ def quantized_steps(steps: int, bf16_end: float) -> int:
 
 
 class Checkpoint(TypedDict, total=False):
-    """ckpt.pt. best.pt has a val_loss in place of the optimizer. Early releases stored no `computes`."""
+    """ckpt.pt. best.pt has a val_loss in place of the optimizer. Early releases stored no `computes` or `recipes`."""
 
     version: int
     step: int
     config: RunConfig
     computes: Signature
+    recipes: dict[str, str]  # each QuartetLinear's, by its name
     model: dict[str, Tensor]
     optimizer: dict[str, dict[str, Any]]  # by the parameter's name
     optimizer_class: str

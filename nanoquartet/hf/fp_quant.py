@@ -52,7 +52,7 @@ def check(run: RunConfig, shape: Any, weights: dict[str, Tensor]) -> None:
     if cause := obstacle(run, shape, weights):
         raise UserError(f"{cause}. Use --format hf, or first train on with --init-from RUN and such flags.")
     if edited := " and ".join(kernels.edits(str(run["fwd"]), "forward pass")):
-        raise UserError(f"quartet.py's {edited} has been edited, and a server has the original. Use --format hf.")
+        raise UserError(f"quartet.py's {edited} has been edited, and a server has the original. Undo the edit.")
 
 
 def layer(codes: Tensor, scales: Tensor, rotation: Tensor, fwd: str) -> dict[str, Tensor]:

@@ -130,8 +130,6 @@ def notes(run: RunConfig) -> dict[str, Any]:
     names = "fwd", "bwd", "keep_bf16", "special_tokens"
     kept: dict[str, Any] = {name: run.get(name) for name in names if name in run}
     kept["recipe"] = naming.split_plus(stored_recipe.text(run))[0] or "paper"
-    if run["linear"]:  # its weights are written as those of plain layers
-        kept |= {"recipe": "bf16", "fwd": "bf16", "bwd": "bf16"}
     return kept if os.path.isabs(run["tokenizer"]) else kept | {"tokenizer": run["tokenizer"]}
 
 

@@ -32,9 +32,6 @@ class Export(NamedTuple):
 
 
 def advice(run: RunConfig, unquantized: list[str]) -> str:
-    if run["linear"]:
-        warning = f"It was trained with the layer {run['linear']}, which transformers lacks: results will differ."
-        return f"{warning}\n\n{_LOAD}"
     if run["fwd"] == "bf16":
         return f"Its forward pass was not quantized, so it needs nothing but transformers.\n\n{_LOAD}"
     convert = f"    quartet.convert(model, skip={unquantized}, recipe={stored_recipe.text(run)!r})"

@@ -3,14 +3,14 @@
 import os
 import pkgutil
 import sys
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from nanoquartet.errors import UsageError
+from nanoquartet.errors import UsageError, explain
 from nanoquartet.layers.arguments import WithRecipe
 
 
@@ -63,6 +63,33 @@ def unquantize(model: nn.Module) -> None:
             module.recipe = "bf16"
         elif hasattr(module, "in_fp4"):
             vars(module).update(in_fp4=False)
+
+
+@contextmanager
+def unquantized(model: nn.Module) -> Iterator[None]:
+    """Its QuartetLinears, for a while."""
+    before = {layer: layer.recipe for layer in model.modules() if isinstance(layer, WithRecipe)}
+    for layer in before:
+        layer.recipe = "bf16"
+    try:
+        yield
+    finally:
+        for layer, recipe in before.items():
+            layer.recipe = recipe
+
+
+def recipes_of(model: nn.Module) -> dict[str, str]:
+    """By the layer's name. A schedule in train.py may have given each its own."""
+    layers = {name: layer for name, layer in model.named_modules() if isinstance(layer, WithRecipe)}
+    texts = {recipe: str(recipe) for recipe in {layer.recipe for layer in layers.values()}}
+    return {name: texts[layer.recipe] for name, layer in layers.items()}
+
+
+def set_recipes(model: nn.Module, recipes: Mapping[str, str]) -> None:
+    with explain("a layer was saved with a recipe that is no longer here", "Restore it.", ValueError):
+        for name, layer in model.named_modules():
+            if isinstance(layer, WithRecipe) and name in recipes:
+                layer.recipe = recipes[name]
 
 
 def _parts(config: Any) -> dict[str, str]:

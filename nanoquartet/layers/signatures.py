@@ -43,13 +43,13 @@ def _assign(changes: dict[nn.Module, dict[str, Any]]) -> None:
 
 
 @contextmanager
-def _unquantized(model: nn.Module, custom: str | None) -> Iterator[list[Tensor]]:
+def _unquantized(model: nn.Module, custom: str | None, with_layer: bool) -> Iterator[list[Tensor]]:
     """For evaluation. The list gets what the first layer of the class `custom` would have given."""
     kind: Any = custom and find_layer(custom)
     results: list[Tensor] = []
 
     def plain(layer: Any, x: Tensor) -> Tensor:
-        if not results:
+        if with_layer and not results:
             with suppress(Exception):  # it may be for another device, or dtype
                 results.append(kind.forward(layer, x).flatten(0, -2)[:32, :64].float().cpu().clone())
         return F.linear(x, layer.weight, getattr(layer, "bias", None))
@@ -72,12 +72,12 @@ def _unquantized(model: nn.Module, custom: str | None) -> Iterator[list[Tensor]]
 
 
 @torch.no_grad()
-def take(model: nn.Module, window: Tensor, custom: str | None) -> Signature:
+def take(model: nn.Module, window: Tensor, custom: str | None, with_layer: bool = True) -> Signature:
     """`custom` is the model's --linear. Under FSDP, all ranks must call this together."""
     device = next(model.parameters()).device
     window = window.to(device)
     with (
-        _unquantized(model, custom) as results,
+        _unquantized(model, custom, with_layer) as results,
         torch.random.fork_rng([device] if device.type == "cuda" else []),
         torch.autocast(device.type, enabled=False),
         torch.compiler.set_stance("force_eager"),
@@ -93,6 +93,23 @@ def take(model: nn.Module, window: Tensor, custom: str | None) -> Signature:
             signature = Signature(window=window.cpu().clone(), logits=torch.empty(0, 3), tolerance=0, layer=None)
     signature["layer"] = results[0] if results else None
     return signature
+
+
+def direct_recipes(model: nn.Module, window: Tensor, custom: str | None) -> list[str]:
+    """Those that still round when no layer does: model.py calls quartet.linear itself. It is seen on a real window."""
+    twin, seen = steps.original(), set()
+    prepare = twin.prepare
+
+    def noting(recipe: Any, *others: Any) -> Any:
+        seen.add(recipe)
+        return prepare(recipe, *others)
+
+    twin.prepare = noting
+    try:
+        take(model, window, custom, with_layer=False)
+    finally:
+        del twin.prepare
+    return sorted(str(recipe) for recipe in seen if set(naming.methods(recipe)) != {"bf16"})
 
 
 def logits_differ(then: Signature, now: Signature) -> bool:
@@ -124,6 +141,11 @@ def _used(run: Mapping[str, Any], backward: bool) -> list[str]:
 
 def edits(run: Mapping[str, Any]) -> dict[str, str]:
     return kernels.edits(*_used(run, backward=True))
+
+
+def forward_edits(run: Mapping[str, Any]) -> list[str]:
+    """The parts of a run's forward pass that no one else has."""
+    return [name for name in _used(run, backward=False) if name in run.get("edits", {})]
 
 
 def edits_differ(run: Mapping[str, Any], backward: bool) -> bool:

@@ -10,6 +10,11 @@ from nanoquartet.kernels import steps
 from nanoquartet.layers import naming
 
 KEYS = "recipe", "fwd", "bwd"
+WERE_LAYERS = {  # old runs name these recipes as their --linear
+    "experiments.recipes:NVFP4": "nvfp4",
+    "experiments.recipes:QuartetII": "quartet-ii",
+    "experiments.recipes:NoHadamard": "no-hadamard",
+}
 
 
 def read(config: Mapping[str, Any]) -> Any:

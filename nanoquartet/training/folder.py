@@ -1,9 +1,10 @@
-"""A run's folder: config.json, log.jsonl, ckpt.pt, best.pt and a lock. docs/training.md has the format."""
+"""A run's folder: config.json, log.jsonl, ckpt.pt, best.pt, source/ and a lock. docs/training.md has the format."""
 
 import itertools
 import json
 import math
 import os
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -35,6 +36,12 @@ def latest() -> Path:
     return max(logs, key=os.path.getmtime, default=Path("runs/log.jsonl")).parent
 
 
+def sources(out: Path) -> list[Path]:
+    """source/, and then source-N/ for each step N after which the run went on with other code."""
+    found = [path for path in out.glob("source*") if re.fullmatch(r"source(-\d+)?", path.name)]
+    return sorted(found, key=lambda path: int(path.name.partition("-")[2] or 0))
+
+
 def check_empty(out: Path) -> None:
     if out.exists() and set(os.listdir(out)) - {".lock", ".partial"}:
         raise UsageError(f"{out} already exists: add --resume to go on with its run, or choose another --out")
@@ -53,7 +60,7 @@ def claimed(out: Path) -> Iterator[None]:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
+def replacing(path: Path, remedy: str = _FULL) -> Iterator[IO[bytes]]:
     """Write beside `path`, then rename: a crash or a full disk leaves the old file whole."""
     temporary = path.with_name(".partial")
     try:
@@ -65,7 +72,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
     except (OSError, RuntimeError) as error:  # torch.save turns the first into the second
         temporary.unlink(missing_ok=True)
         cause = f"cannot write {path} ({error.__context__ or error})"
-        raise UserError(f"{cause}. {_FULL}") from error
+        raise UserError(f"{cause}. {remedy}") from error
 
 
 def check_version(path: Path, version: int) -> None:

@@ -16,7 +16,9 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from nanoquartet import devices
-from nanoquartet.training import stopping
+from nanoquartet.errors import UserError
+from nanoquartet.records import Code
+from nanoquartet.training import code, stopping
 from nanoquartet.training.settings import Options
 
 
@@ -118,6 +120,16 @@ class Ranks:
         votes = torch.tensor(values, device=self.device)
         dist.all_reduce(votes, dist.ReduceOp.MAX)
         return votes.tolist()
+
+    def require_the_same(self, own: Code) -> None:
+        """Each node reads its own copy of the files."""
+        if self.count == 1:
+            return
+        everyones: list[Any] = [None] * self.count
+        dist.all_gather_object(everyones, own)
+        for rank, theirs in enumerate(everyones):
+            if files := code.differing(everyones[0], theirs):
+                raise UserError(f"ranks 0 and {rank} have other code in {files}. Give every node the same files.")
 
     def wait(self) -> None:
         if self.count > 1:

@@ -58,6 +58,13 @@ def print_start(out: Path, config: RunConfig, step: int, what_runs: str, batches
         show(f"note    this run will export as --format hf only: {obstacle}")
 
 
+def print_direct(config: RunConfig, recipes: list[str]) -> None:
+    """Of the products that belong to no layer."""
+    if others := [each for each in recipes if each != naming.split_plus(config["recipe"])[0] or config["bf16_end"]]:
+        cause = f"model.py calls quartet.linear itself, with the recipe {' and '.join(others)}"
+        show(f"note    {cause}. Those products stay quantized: --recipe and --bf16-end reach only a QuartetLinear")
+
+
 def print_result(out: Path) -> Path:
     """Returns the checkpoint with the best weights."""
     loss, config = folder.read_log(out)[-1]["val_loss"], folder.read_config(out)

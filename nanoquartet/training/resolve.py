@@ -51,8 +51,12 @@ def _recipe_over(own: Flags, given: Flags) -> Flags:
 
 
 def of_the_run(settings: type[Options], given: Flags) -> Flags:
-    """For --resume. The flags that were given may not change its recipe."""
-    out = given.get("out") or folder.latest()
+    """For --resume and --repeat. The flags that were given may not change its recipe, but for a repeat's seed."""
+    if given.get("repeat") and given.get("resume"):
+        raise UsageError("--repeat starts a run anew, and --resume goes on with one: give one of them")
+    out = given.get("repeat") or given.get("out") or folder.latest()
+    if given.get("repeat") and not (out / "config.json").is_file():
+        raise UserError(f"{out} holds no run to repeat. Name a folder that train.py wrote.")
     recipe = recipe_defaults(settings)
     config = folder.read_config(out)
     saved: Flags = {**recipe, "reader": 1, **config}  # a flag that is newer than the run has its default
@@ -63,6 +67,8 @@ def of_the_run(settings: type[Options], given: Flags) -> Flags:
         if given.pop(name, None) and asked["recipe"] != saved["recipe"]:
             given["recipe"] = asked["recipe"]
     for name, value in given.items():
+        if name == "seed" and given.get("repeat"):
+            continue
         if name in recipe and saved[name] != (absolute_model(value) if name == "init_from" else value):
             conflict = f"{name_of(name)} {value} conflicts with the run in {out}, which has {saved[name]}"
             anew = "" if name in _WITH_THE_WEIGHTS else f", or start a new run from its weights with --init-from {out}"
@@ -72,7 +78,9 @@ def of_the_run(settings: type[Options], given: Flags) -> Flags:
     if named and tokenizers.identity(named) == tokenizers.identity(own):
         del given["tokenizer"]  # the run's copy knows the marks that the run began with
     values = {field.name: saved[field.name] for field in dataclasses.fields(settings) if field.name in saved}
-    return values | {"tokenizer": own, "out": out}
+    if given.get("repeat"):
+        return values | {"tokenizer": own}
+    return values | dict.fromkeys(config.get("defaulted", [])) | {"tokenizer": own, "out": out}  # on any machine
 
 
 def _of_a_run(saved: Checkpoint, settings: type[Options]) -> Flags:
@@ -189,7 +197,7 @@ def _settled(values: Flags, steps: int) -> int:
 def with_length(values: Flags, weights: int) -> Flags:
     """With the steps, for a model that has so many `weights` in its blocks. A stored run keeps its own."""
     steps = values.get("steps")
-    if not values["resume"] and (values["tokens_per_param"] or not steps):
+    if not (values["resume"] or values["repeat"]) and (values["tokens_per_param"] or not steps):
         tokens = (values["tokens_per_param"] or 100) * weights
         steps = math.ceil(tokens / (values["batch_size"] * values["seq_len"]))
     assert steps
@@ -221,7 +229,7 @@ def _fine_tune(settings: Any, data: Corpus) -> Any:
 
 def with_data(settings: Any, data: Corpus) -> Any:
     """train.py's Settings, now that the data is known."""
-    if settings.resume:
+    if settings.resume or settings.repeat:
         return settings
     settings = replace(settings, budget=reading(asdict(settings))["budget"])  # to get the same tokens on resuming
     if settings.init_from:

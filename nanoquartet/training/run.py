@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import IO, Any, cast
 
 from torch import Tensor, nn
@@ -14,16 +15,18 @@ from nanoquartet import cli
 from nanoquartet.corpus import sources
 from nanoquartet.errors import Diverged, UserError
 from nanoquartet.layers import signatures, stored_recipe
-from nanoquartet.layers.choosing import weights_in
+from nanoquartet.layers.choosing import recipes_of, set_recipes, weights_in
 from nanoquartet.records import RunConfig, quantized_steps
-from nanoquartet.training import folder, optimizers, plus, report, stopping, stored
+from nanoquartet.training import code, folder, optimizers, plus, report, stopping, stored
 from nanoquartet.training import settings as flags
 from nanoquartet.training.batches import Batches
 from nanoquartet.training.shards import bare, gathered, whole
+from nanoquartet.training.source import Source
 
 
-def _config(settings: flags.Options, batches: Batches, model: nn.Module) -> RunConfig:
-    """What config.json holds: the settings, and some facts about the model and the data."""
+def _config(settings: flags.Options, batches: Batches, model: nn.Module, source: Source) -> RunConfig:
+    """What config.json holds: the settings, and some facts about the model, the data and the code."""
+    values = flags.stored(settings)
     facts = RunConfig(
         version=folder.FORMAT,
         id=os.urandom(8).hex(),
@@ -35,9 +38,15 @@ def _config(settings: flags.Options, batches: Batches, model: nn.Module) -> RunC
         fingerprint=batches.corpus.fingerprint,
         bytes_per_token=batches.corpus.bytes_per_token,
         val_loss_before=None,
-        edits=signatures.edits(flags.stored(settings)),
+        dtype=batches.ranks.dtype,
+        micro_batch=settings.micro_batch or min(batches.micro_batch, batches.batch_size),
+        defaulted=[name for name in ("dtype", "micro_batch") if values[name] is None],
+        command=list(settings.command),
+        finished=False,
+        edits=signatures.edits(values),
+        code=code.of(source, values),
     )
-    return cast(RunConfig, {**flags.stored(settings), **facts})
+    return cast(RunConfig, {**values, **source.release, **facts})
 
 
 def _plain(value: Any) -> Any:
@@ -54,10 +63,12 @@ class Run:
         optimizer: Optimizer,
         batches: Batches,
         what_runs: str,  # in the linear layers, for the start-up lines
+        source: Source,
     ) -> None:
         self.settings, self.model = settings, model
         self.batches, self.ranks, self.what_runs = batches, batches.ranks, what_runs
-        self.config = _config(settings, batches, model)
+        self.config = _config(settings, batches, model, source)
+        self._source: Source | None = source  # to store, unless the folder has it
         self.out = settings.out or folder.new_name(self.config["preset"])
         self.step = 0  # the last that has begun
         self.stopped_by = 0  # the signal on which all ranks have agreed to stop
@@ -75,17 +86,51 @@ class Run:
         """Those of --resume, with the optimizer's state, or else those of --init-from."""
         if self.settings.resume:
             self._resume()
+        if self.settings.repeat:
+            self._mention_other_code(self.settings.repeat)
         if self.step == 0 and self.config["init_from"]:  # also when a run resumes that had saved nothing
             origin = stored.read(self.config["init_from"], self.config["tokenizer"])
             stored.copy_weights(origin, self.model)
             stored.mention_edits(origin, self.model, self.config["linear"])
             stored.mention_repeats(origin, self.config)
 
-    def _resume(self) -> None:
-        saved, path = folder.read_config(self.out), self.out / "ckpt.pt"
+    def _config_in(self, out: Path) -> RunConfig:
+        """Of the run to resume or to repeat, which must have had this one's tokens."""
+        saved = folder.read_config(out)
         if any(saved.get(name) != self.config.get(name) for name in ("fingerprint", "vocab_size")):
             cause = f"the data in {sources.label(self.config['data'])} has changed since the run began"
             raise UserError(f"{cause}. Give the original as --data.")
+        return saved
+
+    def _mention_other_code(self, original: Path) -> None:
+        saved, places = self._config_in(original), folder.sources(original)
+        if len(places) > 1:
+            stored.note(f"{original} changed its code on the way, which a repeat does not: see {places[-1]}")
+        elif files := code.differing(saved.get("code", {}), self.config["code"]):
+            stored.note(f"{original} had other code in {files}{stored.with_its_own(original, 'train.py --repeat')}")
+
+    def _keep_history(self, saved: RunConfig) -> None:
+        """A run goes on after an upgrade or an edit. It then keeps the new source too."""
+        now = self.config.pop("code")
+        for name in "command", "versions", "commit":
+            cast(dict, self.config).pop(name)
+        kept = {
+            name: value for name, value in saved.items() if name in ("code", "command", "versions", "commit", "edits")
+        }
+        unknown = [name for name in self.config["defaulted"] if saved.get(name) is None]  # in its earlier steps
+        self.config.update(cast(RunConfig, kept | dict.fromkeys(unknown)))
+        if "code" in saved and not self.finished and (files := code.differing(code.latest(saved["code"]), now)):
+            stored.note(f"the code has changed in {files}. From here on the run uses it, and keeps it in {self._place}")
+            self.config["code"] = code.continued(saved["code"], now)
+        else:
+            self._source = None
+
+    @property
+    def _place(self) -> Path:
+        return self.out / (f"source-{self.step}" if self.step else "source")
+
+    def _resume(self) -> None:
+        saved, path = self._config_in(self.out), self.out / "ckpt.pt"
         self.config.update({"id": saved["id"], "val_loss_before": saved.get("val_loss_before")})
         if not path.exists():
             return
@@ -97,9 +142,12 @@ class Run:
         self._optimizer.restore(state, path)
         if files := stored.edited_files(state, self.model, saved["linear"], backward=True):
             cause = f"{self.out} was trained with other code than is now in {files}"
-            raise UserError(f"{cause}. Undo the edit, or start a new run from its weights with --init-from.")
+            own = stored.with_its_own(self.out, "train.py --resume --out") or "."
+            raise UserError(f"{cause}. Undo the edit, or start a new run from its weights with --init-from{own}")
         self.step = state["step"]
-        self.config["edits"] = saved.get("edits", self.config["edits"])  # after --bf16-end's switch, they may differ
+        self.config["finished"] = self.finished
+        self._keep_history(saved)
+        set_recipes(bare(self.model), state.get("recipes", {}))
         with suppress(UserError):  # if it is missing or damaged, the next validation writes it
             self._best = folder.read_checkpoint(self.out / "best.pt")["val_loss"]
 
@@ -108,6 +156,8 @@ class Run:
         if not self.settings.resume and (self.out / "config.json").exists():
             raise UserError(f"another run took {self.out} while this one was starting. Choose another --out.")
         folder.write_config(self.out, self.config)
+        if self._source:
+            self._source.store(self._place, self.config["linear"])
         self._log = cleanup.enter_context(folder.open_log(self.out, self.step))
         if self.settings.wandb:
             self._wandb = cleanup.enter_context(report.open_wandb(self.out, self.config))
@@ -122,10 +172,12 @@ class Run:
         self._bar.update((self.step - 1) * self._step_tokens + tokens - self._bar.n)
 
     def __enter__(self) -> "Run":
+        direct = signatures.direct_recipes(bare(self.model), self.batches.first_window, self.config["linear"])
         with ExitStack() as cleanup:
             if self.ranks.rank == 0:
                 self._open_folder(cleanup)
                 report.print_start(self.out, self.config, self.step, self.what_runs, self.batches, bare(self.model))
+                report.print_direct(self.config, direct)
             done, total = self.step * self._step_tokens, self.config["steps"] * self._step_tokens
             bar = cli.progress(initial=done, total=total, unit="tok", unit_scale=True, disable=self.ranks.rank > 0)
             self._bar = cleanup.enter_context(bar)
@@ -188,11 +240,16 @@ class Run:
 
     def _save(self, name: str, more: Any) -> None:
         model = bare(self.model)
+        recipes = recipes_of(model)
+        if name == "best.pt" and self.config["bf16_end"]:  # as it was validated
+            recipes = dict.fromkeys(recipes, "bf16")
+        for recipe in set(recipes.values()) - {"bf16", self.config["recipe"]}:  # of a reader's schedule
+            self.config["edits"] |= signatures.edits({"recipe": recipe, "linear": self.config["linear"]})
         computes = signatures.take(model, self.batches.first_window, self.config["linear"])
         weights = {key: gathered(tensor, self.ranks.rank == 0) for key, tensor in model.state_dict().items()}
         if self._log:
             os.fsync(self._log.fileno())  # the log may run ahead of the checkpoint, never behind it
-            facts = {"step": self.step, "config": self.config, "computes": computes}
+            facts = {"step": self.step, "config": self.config, "computes": computes, "recipes": recipes}
             folder.write_checkpoint(self.out / name, facts | {"model": weights} | more)
 
     def save_if_best(self, val_loss: float) -> None:
@@ -209,8 +266,11 @@ class Run:
         self.stopped_by, due = self.ranks.largest(self._signal, late)
         if not (due or self.stopped_by or self.step == self._last_step):
             return
+        self.config["finished"] = self.finished
         self._save("ckpt.pt", self._optimizer.gather(keep=self.ranks.rank == 0))
-        if self._log and self.finished and self._best_step == self.step:  # now that ckpt.pt has better weights
-            (self.out / "best.pt").unlink(missing_ok=True)
+        if self._log and self.finished:
+            if self._best_step == self.step:  # now that ckpt.pt has better weights
+                (self.out / "best.pt").unlink(missing_ok=True)
+            folder.write_config(self.out, self.config)
         self.ranks.wait()  # torchrun ends all ranks when one exits, so none may leave before the file is whole
         self._saved_at = time.monotonic()

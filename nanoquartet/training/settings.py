@@ -35,6 +35,7 @@ class Options:
 
     out: Path | None = flag("the run's folder (default: a new one under runs/)", None)
     resume: bool = flag("go on with the run in --out, or else the latest under runs/", False)
+    repeat: Path | None = flag("train this run again, into --out. Its source/train.py has the run's own code", None)
     stop_after: int | None = flag("save and stop after this many more steps", None, least=1)
     save_seconds: float = flag("time between checkpoints (default: 30 for tiny, else 600)")
     val_every: int = flag("steps between validations", 500, least=1)
@@ -51,9 +52,12 @@ class Options:
     budget: int | None = not_a_flag(None)  # the tokens that were asked of the data
     unfitted: dict[str, Any] | None = not_a_flag(None)  # the length and rate, before a short text lowered them
     given: tuple[str, ...] = not_a_flag(())  # the flags on this command line
+    command: tuple[str, ...] = dataclasses.field(
+        default=(), compare=False, metadata={"hidden": True}
+    )  # as it was typed
 
 
-_ONE_COMMAND = ("out", "resume", "stop_after", "given")  # these are not stored
+_ONE_COMMAND = ("out", "resume", "repeat", "stop_after", "given", "command")  # these are no settings of the run
 # What a run that is older than these flags had, whatever the presets say now.
 _BEFORE = dict(n_kv_head=None, mlp_width=None, tied=False, rope_base=10_000, norm_eps=1e-5, keep_bf16=None, head="bf16")
 

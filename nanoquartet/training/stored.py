@@ -2,6 +2,7 @@
 
 import os
 import sys
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 from nanoquartet.corpus import sources, tokenizers
 from nanoquartet.errors import UserError
 from nanoquartet.hf import gguf, llama, plain, reading
-from nanoquartet.layers import signatures
+from nanoquartet.layers import signatures, stored_recipe
 from nanoquartet.records import Checkpoint, RunConfig, quantized_steps
 from nanoquartet.training import folder
 from nanoquartet.training.shards import bare, placed_like, whole
@@ -57,11 +58,22 @@ def _locate(name: str) -> Path:
 
 
 def as_last_trained(saved: Checkpoint) -> RunConfig:
-    """A checkpoint's settings. One from the steps of --bf16-end is a model without quantization."""
-    config = saved["config"].copy()
+    """A checkpoint's settings, with the recipe that its layers had, if they shared one. --bf16-end makes that bf16."""
+    config, recipes = saved["config"].copy(), set(saved.get("recipes", {}).values())
     if saved["step"] > quantized_steps(config["steps"], config.get("bf16_end", 0)):
-        config.update({"recipe": "bf16", "fwd": "bf16", "bwd": "bf16", "head": "bf16"})
+        config["head"], recipes = "bf16", recipes or {"bf16"}
+    if len(recipes) == 1 and not config["linear"]:
+        recipe = recipes.pop()
+        config.update({"recipe": recipe, "fwd": None, "bwd": None})
+        with suppress(ValueError):  # whoever builds the layers will say that it is gone
+            config.update(cast(RunConfig, stored_recipe.fields(recipe)))
     return config
+
+
+def with_its_own(out: Path, command: str) -> str:
+    """The end of a message, if the run has kept its source."""
+    places = folder.sources(out)
+    return f". With the run's own code: python {places[-1]}{os.sep}{command} {out}" if places else ""
 
 
 def read(name: str | Path, tokenizer: str | None = None) -> Stored:
@@ -139,7 +151,8 @@ def mention_edits(stored: Stored, model: nn.Module, custom: str | None) -> None:
     else:
         files = "" if _is_a_plain_llama(stored, bare(model), custom) else "model.py"
     if files:
-        note(f"{stored.name} was trained with other code than is now in {files}, so its results will differ")
+        own = with_its_own(stored.path.parent, "sample.py --ckpt") if stored.saved else ""
+        note(f"{stored.name} was trained with other code than is now in {files}, so its results will differ{own}")
 
 
 @torch.no_grad()
@@ -171,5 +184,6 @@ def load_weights(path: Path, model: nn.Module, weights: dict[str, Tensor]) -> No
     shapes, saved = ({name: tensor.shape for name, tensor in each.items()} for each in (own, weights))
     if odd := [name for name in shapes | saved if shapes.get(name) != saved.get(name)]:
         cause = f"{path} and model.py differ in {odd[0]}, so the model has been edited"
-        raise UserError(f"{cause}. Undo the edit, or take the weights that still fit with --init-from.")
+        own_code = with_its_own(path.parent, "sample.py --ckpt") or "."
+        raise UserError(f"{cause}. Undo the edit, or take the weights that still fit with --init-from{own_code}")
     bare(model).load_state_dict({name: placed_like(tensor, weights[name]) for name, tensor in own.items()})
