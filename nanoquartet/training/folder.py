@@ -43,7 +43,8 @@ def sources(out: Path) -> list[Path]:
 
 
 def check_empty(out: Path) -> None:
-    if out.exists() and set(os.listdir(out)) - {".lock", ".partial"}:
+    begun = {".lock", ".partial-source", "source"} if (out / ".lock").exists() else set()  # by a run that was killed
+    if out.exists() and set(os.listdir(out)) - {".partial", *begun}:
         raise UsageError(f"{out} already exists: add --resume to go on with its run, or choose another --out")
 
 

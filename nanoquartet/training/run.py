@@ -132,6 +132,7 @@ class Run:
     def _resume(self) -> None:
         saved, path = self._config_in(self.out), self.out / "ckpt.pt"
         self.config.update({"id": saved["id"], "val_loss_before": saved.get("val_loss_before")})
+        self.config["command"] = saved.get("command", [])
         if not path.exists():
             return
         state = folder.read_checkpoint(path)
@@ -155,9 +156,9 @@ class Run:
         cleanup.enter_context(folder.claimed(self.out))
         if not self.settings.resume and (self.out / "config.json").exists():
             raise UserError(f"another run took {self.out} while this one was starting. Choose another --out.")
-        folder.write_config(self.out, self.config)
         if self._source:
             self._source.store(self._place, self.config["linear"])
+        folder.write_config(self.out, self.config)
         self._log = cleanup.enter_context(folder.open_log(self.out, self.step))
         if self.settings.wandb:
             self._wandb = cleanup.enter_context(report.open_wandb(self.out, self.config))

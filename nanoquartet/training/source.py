@@ -124,7 +124,7 @@ class Source:
         """Whole or not at all."""
         staged = place.with_name(".partial-source")
         shutil.rmtree(staged, ignore_errors=True)
-        with explain(f"cannot write {place}", "Free some disk space and --resume.", OSError):
+        with explain(f"cannot write {place}", "Free some disk space, and give the same command again.", OSError):
             for name, content in self.files(linear).items():
                 (staged / name).parent.mkdir(parents=True, exist_ok=True)
                 (staged / name).write_bytes(content)
