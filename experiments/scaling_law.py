@@ -20,7 +20,7 @@ from scipy.optimize import least_squares
 from experiments.common import figures, tables
 from experiments.common.flags import script_parser
 from experiments.common.results import read_results
-from experiments.common.runs import Result, split_label, text_of
+from experiments.common.runs import Label, Result
 from nanoquartet import cli
 from nanoquartet.errors import UserError
 
@@ -101,7 +101,7 @@ def fit_law(runs: Points, form: str = "full", near: Law | None = None) -> Law:
 
 def _unknowns(method: str) -> np.ndarray:
     """Which of (eff_N, eff_D) to fit: a pass in BF16 has efficiency 1."""
-    return np.array([not method.startswith("bf16:"), not split_label(method)[0].endswith(":bf16")])
+    return np.array([not method.startswith("bf16:"), not Label.of(method).method.endswith(":bf16")])
 
 
 def fit_efficiencies(law: Law, runs: Points, method: str) -> np.ndarray:
@@ -169,10 +169,10 @@ def _by_method(results: list[Result]) -> dict[str, Points]:
         else:
             rows.setdefault(method, []).append((params, tokens, loss))
     runs = {method: Points(*np.array(points, float).T) for method, points in rows.items()}
-    if len(texts := {" ".join(text_of(label)) for label in runs} - {""}) > 1:
+    if len(texts := {" ".join(Label.of(label).text) for label in runs} - {""}) > 1:
         cause = f"runs differ in data or tokenizer ({'; '.join(sorted(texts))})"
         raise UserError(f"{cause}, so their losses do not compare. Leave out all but one.")
-    if "bf16" not in runs and (labels := [label for label in runs if split_label(label)[0] == "bf16"]):
+    if "bf16" not in runs and (labels := [label for label in runs if Label.of(label).method == "bf16"]):
         base = max(labels, key=lambda label: runs[label].distinct())
         cli.show(f"note: bf16 stands for {base}. The efficiency of a run with other settings includes their effect")
         runs["bf16"] = runs.pop(base)

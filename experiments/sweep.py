@@ -10,6 +10,7 @@
 
 Flags that are not listed here, such as --data, --lr and --device, go to train.py. Run the same command again to go on
 after a stop. Several sweeps may share one --out, say one for each GPU: each takes the runs that no other has.
+Under `torchrun -m experiments.sweep`, all ranks train each run together.
 """
 
 import argparse
@@ -17,26 +18,31 @@ import itertools
 import math
 import os
 import re
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import filelock
 
 import quartet
 import train
-from experiments.common import comparison
+from experiments.common import comparison, matching
+from experiments.common.crew import Crew
 from experiments.common.flags import positive, script_parser
 from experiments.common.results import read_results, write_results
-from experiments.common.runs import DIVERGED, LAYERS, method_name, read_run, read_runs, split_label
+from experiments.common.runs import DIVERGED, LAYERS, Label, method_name, read_run, read_runs
 from model import PRESETS
 from nanoquartet import cli
-from nanoquartet.errors import UsageError, UserError
-from nanoquartet.layers import naming, signatures, stored_recipe
-from nanoquartet.training.flags import Flags
-from nanoquartet.training.settings import recipe_defaults, stored
+from nanoquartet.corpus.sources import digest
+from nanoquartet.errors import Diverged, UsageError, UserError
+from nanoquartet.layers import naming
+from nanoquartet.training import flags
 
-_GRID_FLAGS = ["--fwd", "--bwd", "--linear", "--recipe", "--tokens-per-param", "--seed", "--resume", "--stop-after"]
+_GRID_FLAGS = ["--fwd", "--bwd", "--linear", "--recipe", "--tokens-per-param", "--seed"]
+_GRID_FLAGS += ["--resume", "--repeat", "--stop-after"]
 _OWN_FLAGS = [*_GRID_FLAGS, "--preset", "--n-layer", "--n-embd", "--steps"]  # --vary may override these four
 _GO_ON = "to go on with all of its runs, give the same command again, with no --resume"
+_LONGEST_NAME = 120  # of a run's folder, in bytes
 
 
 def _method_flags(method: str) -> list[str]:
@@ -50,6 +56,11 @@ def _method_flags(method: str) -> list[str]:
     except ValueError as error:
         raise UsageError(f"--methods {method}: {error}. Layers are {', '.join(LAYERS)}, or module:Class") from error
     return [f"--recipe={method_name(method)}"]
+
+
+def _baseline(text: str) -> Label:
+    typed = Label.of(text)
+    return Label(method_name(typed.method), *typed.settings)
 
 
 def _size_flags(size: str) -> list[str]:
@@ -75,67 +86,97 @@ def _variants(varied: list[list[str]]) -> list[dict[str, str]]:
 
 
 def _variant_flags(variant: dict[str, str]) -> list[str]:
-    flags = []
+    found = []
     for name, value in variant.items():
         words = value.split()  # some flags take several
-        flags += [f"--{name}", *words] if len(words) > 1 and not Path(value).exists() else [f"--{name}={value}"]
-    return flags
+        found += [f"--{name}", *words] if len(words) > 1 and not os.path.exists(value) else [f"--{name}={value}"]
+    return found
 
 
-def _folder_name(method: str, size: str, ratio: float, seed: int, variant: dict[str, str]) -> str:
-    parts = [f"{method_name(method)}-{size}-{ratio:g}x-seed{seed}", *(f"{k}={v}" for k, v in variant.items())]
-    return "+".join(re.sub(r"[^\w.=-]", "_", part) for part in parts)
+def _folder_name(method: str, size: str | None, ratio: float | None, seed: int, variant: dict[str, str]) -> str:
+    words = [method_name(method), size, ratio and f"{ratio:g}x", f"seed{seed}"]
+    varied = [f"{name}={value}" for name, value in variant.items()]
+    parts = [re.sub(r"[^\w.=-]", "_", part) for part in ("-".join(word for word in words if word), *varied)]
+    name = "+".join(parts)
+    if parts[1:] == varied and len(name.encode()) <= _LONGEST_NAME:
+        return name
+    return f"{name.encode()[:_LONGEST_NAME].decode(errors='ignore')}-{digest([words, varied])[:6]}"  # so none collide
 
 
-def _check_same(folder: Path, wanted: Flags) -> None:
-    recipe = recipe_defaults(train.Settings)
-    saved: Flags = {**recipe, **read_run(folder).config}
-    if saved["linear"] != wanted["linear"] and read_run(folder).result.method == method_name(wanted["recipe"]):
-        return  # an early release ran this recipe as a --linear
-    saved |= stored_recipe.as_now(saved)
-    names = [*recipe, "data", "column", "encoding"]
-    if wanted["tokenizer"] and not os.path.isabs(saved["tokenizer"]):  # a file is recorded under another spelling
-        names.append("tokenizer")
-    for name in names:
-        if wanted[name] != saved.get(name):
-            raise UserError(f"{folder} has {name} {saved.get(name)}, not {wanted[name]}. Choose another --out.")
-    if "edits" in saved and signatures.edits_differ(saved, backward=True):
-        raise UserError(f"{folder} was trained with other code than is now in quartet.py. Choose another --out.")
+def _grid(args: argparse.Namespace, extra: list[str]) -> Iterator[tuple[str, list[str], list[str]]]:
+    """Each run's name, its flags and the settings that vary: seed by seed, so that a sweep cut short has each method."""
+    for seed, size, ratio, variant, method in itertools.product(
+        args.seeds, args.sizes or [None], args.ratios or [None], _variants(args.vary), args.methods
+    ):
+        own = ["--sample-tokens=0", f"--val-every={10**9}", *extra, *_variant_flags(variant)]
+        given = flags.parse(train.Settings, own, None)
+        if "init_from" not in given:  # such a model has its size, and a fine-tune its length
+            size, ratio = size or "2x64", ratio or 25
+        grid = [*_method_flags(method), *(_size_flags(size) if size else []), f"--seed={seed}"]
+        if ratio and given.keys().isdisjoint({"steps", "epochs"}):
+            grid.append(f"--tokens-per-param={ratio}")
+        varied = list(flags.parse(train.Settings, _variant_flags(variant), None))
+        yield _folder_name(method, size, ratio, seed, variant), [*grid, *own], varied
 
 
 def _plan(args: argparse.Namespace, extra: list[str]) -> dict[Path, list[str]]:
-    """Each run's folder and flags, seed by seed, so that a sweep cut short has every method. All are checked now."""
-    plan, settings = {}, {}
-    grid = itertools.product(args.seeds, args.sizes, args.ratios, _variants(args.vary), args.methods)
-    for seed, size, ratio, variant, method in grid:
-        folder = args.out / _folder_name(method, size, ratio, seed, variant)
-        flags = [*_method_flags(method), *_size_flags(size), f"--seed={seed}"]
-        if "steps" not in variant:
-            flags.append(f"--tokens-per-param={ratio}")
-        flags += ["--sample-tokens=0", f"--val-every={10**9}", *extra, *_variant_flags(variant)]
-        plan[folder], settings[folder] = [*flags, f"--out={folder}"], train.read_settings(flags)
-    whole = math.lcm(*(each.batch_size for each in settings.values()))  # so many sequences fill any run's batches
-    for folder, own in settings.items():
-        if (folder / "config.json").exists():  # it keeps the validation text that it began with
-            _check_same(folder, stored(own))
-        else:  # the same text at every batch size: 256 batches of the preset's
-            sequences = 256 * train.preset_defaults(own.preset if own.preset in PRESETS else "tiny")["batch_size"]
-            plan[folder].insert(0, f"--val-batches={math.ceil(sequences / whole) * whole // own.batch_size}")
+    """Each run's folder and flags. All are checked now."""
+    grid = [(name, words, varied, train.read_settings(words)) for name, words, varied in _grid(args, extra)]
+    whole = math.lcm(*(settings.batch_size for *_, settings in grid))  # so many sequences fill any run's batches
+    runs = {config.parent: read_run(config.parent) for config in sorted(args.out.glob("*/config.json"))}
+    plan, planned = {}, []
+    for name, words, varied, settings in grid:
+        wanted = matching.wanted(settings, varied)
+        if not settings.val_batches and not settings.source:  # the same text at every batch size
+            least = 256 * train.preset_defaults(settings.preset if settings.preset in PRESETS else "tiny")["batch_size"]
+            sequences = math.ceil(least / whole) * whole
+            words = [f"--val-batches={sequences // settings.batch_size}", *words]
+            wanted["val_windows"] = range(least, max(2 * least, sequences + 1))  # another grid rounded it otherwise
+        elif not settings.val_batches:
+            del wanted["val_windows"]
+        if wanted not in planned:  # one run may be spelled in two ways
+            planned.append(wanted)
+            folder = matching.find(args.out / name, settings, wanted, runs)
+            plan[folder] = [*words, f"--out={folder}"]
     return plan
 
 
-def _train(folder: Path, flags: list[str]) -> None:
+def _train(folder: Path, words: list[str], crew: Crew) -> bool:
+    """Whether the run has ended."""
     started = (folder / "config.json").exists()
     if started and read_run(folder).ended:
-        return
-    try:
-        train.main(flags + ["--resume"] * started)
-    except SystemExit as stop:
-        if stop.code in (130, 143):  # Ctrl-C or SIGTERM. train.py has said how to go on with this run alone
-            print(f"the sweep has stopped: {_GO_ON}")
-        if stop.code != 3:
-            raise
+        return True
+    status = crew.train(["--resume", *words] if started else words)
+    if status in (130, 143):  # Ctrl-C or SIGTERM. train.py has said how to go on with this run alone
+        print(f"the sweep has stopped: {_GO_ON}")
+        sys.exit(status)
+    if status == Diverged.status:
         (folder / DIVERGED).touch()
+    return status in (0, Diverged.status)
+
+
+def _sweep(args: argparse.Namespace, extra: list[str], crew: Crew) -> None:
+    plan, failed = _plan(args, extra), []
+    args.out.mkdir(parents=True, exist_ok=True)
+    for number, (folder, words) in enumerate(plan.items(), 1):
+        cli.show(f"[{number}/{len(plan)}] {folder.name}")
+        try:
+            with filelock.FileLock(args.out / f".{folder.name}.lock", timeout=0):
+                if not _train(folder, words, crew):
+                    failed.append(folder)
+        except filelock.Timeout:
+            print("another sweep has this run")
+    begun = [folder for folder in plan if (folder / "config.json").exists()]
+    if not failed or any(read_run(folder).ended for folder in begun):
+        with filelock.FileLock(args.out / ".results.lock"):
+            ended = [run.result for run in read_runs(args.out) if run.ended]  # other grids in this folder too
+            write_results(ended, args.out / "results.csv")
+        comparison.report(read_results(begun), args.baseline, args.figure)
+    if failed:
+        names = ", ".join(folder.name for folder in failed)
+        raise UserError(
+            f"{len(failed)} of {len(plan)} runs failed, as said above: {names}. Mend that, and sweep again."
+        )
 
 
 @cli.command()
@@ -144,13 +185,13 @@ def main(argv: list[str] | None = None) -> None:
     add = parser.add_argument
     methods = f"what --recipe takes, or a layer: module:Class, {', '.join(LAYERS)} (default: bf16 quartet)"
     add("--methods", nargs="+", default=["bf16", "quartet"], help=methods)
-    add("--sizes", nargs="+", default=["2x64"], help="presets, or LAYERSxWIDTH with tiny's recipe (default: 2x64)")
-    add("--ratios", nargs="+", type=positive, default=[25], help="tokens per weight (default: 25)")
+    add("--sizes", nargs="+", help="presets, or LAYERSxWIDTH with tiny's recipe (default: 2x64)")
+    add("--ratios", nargs="+", type=positive, help="tokens per weight (default: 25)")
     add("--seeds", nargs="+", type=int, default=[0, 1, 2], help="(default: 0 1 2)")
     vary = "any other flag of train.py without its dashes, and its values. It may be repeated"
     add("--vary", nargs="+", action="append", default=[], metavar=("FLAG", "VALUE"), help=vary)
     baseline = "the method to compare with, or a label such as 'quartet lr=0.003' (default: bf16)"
-    add("--baseline", type=method_name, metavar="METHOD", help=baseline)
+    add("--baseline", type=_baseline, metavar="METHOD", help=baseline)
     add("--out", type=Path, default=Path("runs/sweep"), help="for the runs and results.csv (default: runs/sweep)")
     add("--report", nargs="+", type=Path, metavar="PATH", help="train nothing: report on these folders or CSV files")
     args, extra = parser.parse_known_args(argv)
@@ -163,23 +204,16 @@ def main(argv: list[str] | None = None) -> None:
         parser.error(f"--report trains nothing: leave out {' '.join(extra)}")
 
     if args.report:
-        results = read_results(args.report)
-    else:
-        if args.baseline and split_label(args.baseline)[0] not in map(method_name, args.methods):
-            parser.error(f"--baseline {args.baseline} is not among the --methods: add it there")
-        plan = _plan(args, extra)
-        args.out.mkdir(parents=True, exist_ok=True)
-        for number, (folder, flags) in enumerate(plan.items(), 1):
-            print(f"[{number}/{len(plan)}] {folder.name}", flush=True)
-            try:
-                with filelock.FileLock(args.out / f".{folder.name}.lock", timeout=0):
-                    _train(folder, flags)
-            except filelock.Timeout:
-                print("another sweep has this run")
-        ended = [run.result for run in read_runs(args.out) if run.ended]  # other grids in this folder too
-        write_results(ended, args.out / "results.csv")
-        results = read_results(folder for folder in plan if (folder / "config.json").exists())
-    comparison.report(results, args.baseline, args.figure)
+        return comparison.report(read_results(args.report), args.baseline, args.figure)
+    if args.baseline and Label.of(args.baseline).method not in map(method_name, args.methods):
+        parser.error(f"--baseline {args.baseline} is not among the --methods: add it there")
+    crew = Crew()
+    if crew.rank > 0:
+        return crew.follow()
+    try:
+        _sweep(args, extra, crew)
+    finally:
+        crew.dismiss()
 
 
 if __name__ == "__main__":

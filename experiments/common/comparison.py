@@ -12,16 +12,17 @@ import numpy as np
 from scipy import stats
 
 from experiments.common import figures, tables
-from experiments.common.runs import Result, split_label, text_of
+from experiments.common.runs import Label, Result
 from nanoquartet.errors import UsageError, UserError
 
 _Losses = dict[int, float]  # by seed
-_Cell = dict[str, _Losses]  # the runs of one size and budget, by label
+_Cell = dict[Label, _Losses]  # the runs of one size and budget, by label
 
 
 def _cells(results: list[Result]) -> dict[tuple[int, int], _Cell]:
     cells: dict[tuple[int, int], _Cell] = defaultdict(lambda: defaultdict(dict))
-    for method, params, tokens, seed, loss, _ in results:
+    for name, params, tokens, seed, loss, _ in results:
+        method = Label.of(name)
         if seed in cells[params, tokens][method]:
             cause = f"two runs of {method} have {params:,} weights, {tokens:,} tokens and seed {seed}"
             raise UserError(f"{cause}. Report them apart, or give each its own seed.")
@@ -29,26 +30,26 @@ def _cells(results: list[Result]) -> dict[tuple[int, int], _Cell]:
     return cells
 
 
-def _twin(method: str, label: str) -> str:
+def _twin(method: str, label: Label) -> Label:
     """`method` under the settings of `label`: "bf16 lr=0.01" for "quartet lr=0.01"."""
-    return " ".join([method, *split_label(label)[1]])
+    return Label(method, *label.settings)
 
 
-def _is_of(baseline: str, label: str) -> bool:
+def _is_of(baseline: Label, label: Label) -> bool:
     """A baseline is a method, and may name some of its settings too."""
-    (method, settings), (own_method, own_settings) = split_label(baseline), split_label(label)
-    return method == own_method and set(settings) <= set(own_settings)
+    return baseline.method == label.method and set(baseline.settings) <= set(label.settings)
 
 
-def _partner(cell: _Cell, label: str, baseline: str) -> str | None:
+def _partner(cell: _Cell, label: Label, baseline: Label) -> Label | None:
     """Of the baseline's runs on the same text, those whose settings are nearest."""
-    others = [other for other in cell if _is_of(baseline, other) and text_of(other) == text_of(label)]
-    own = set(split_label(label)[1])
-    return None if label in others else min(others, key=lambda o: len(own ^ set(split_label(o)[1])), default=None)
+    others = [other for other in cell if _is_of(baseline, other) and other.text == label.text]
+    if label in others:
+        return None
+    return min(others, key=lambda other: len(set(label.settings) ^ set(other.settings)), default=None)
 
 
-def _gaps(cell: _Cell, label: str, partner: str | None) -> _Losses:
-    base = cell.get(partner or "", {})
+def _gaps(cell: _Cell, label: Label, partner: Label | None) -> _Losses:
+    base = cell[partner] if partner else {}
     gaps = {seed: loss - base[seed] for seed, loss in cell.get(label, {}).items() if seed in base}
     return {seed: gap for seed, gap in gaps.items() if not math.isnan(gap)}
 
@@ -84,11 +85,11 @@ class _Row(NamedTuple):
     closed: str
 
 
-def _rows(cell: _Cell, baseline: str) -> Iterator[_Row]:
+def _rows(cell: _Cell, baseline: Label) -> Iterator[_Row]:
     """Each label against the baseline. The recipe plus helps BF16 too, so "plus" also meets a BF16 that has it."""
     for label, by_seed in cell.items():
         losses = [loss for loss in by_seed.values() if not math.isnan(loss)]
-        method, twin = split_label(label)[0], _twin(split_label(baseline)[0], label)
+        method, twin = label.method, _twin(baseline.method, label)
         partners = [_partner(cell, label, baseline)]
         if method == "plus" and baseline == "bf16" and _twin("bf16-plus", label) in cell:
             partners.append(_twin("bf16-plus", label))
@@ -104,7 +105,7 @@ def _interval(gaps: list[float]) -> str:
     if len(gaps) < 2:
         return ""
     mean, half = statistics.fmean(gaps), margin(gaps)
-    return f"{mean - half:+.3f} to {mean + half:+.3f}"
+    return f"{mean - half:+.3f} to {mean + half:+.3f}" + (": these runs cannot tell" if abs(mean) < half else "")
 
 
 def summarize(results: list[Result], baseline: str = "bf16") -> list[list[str]]:
@@ -112,7 +113,7 @@ def summarize(results: list[Result], baseline: str = "bf16") -> list[list[str]]:
     rows = []
     for (params, tokens), cell in sorted(_cells(results).items()):
         size = tables.short(params), f"{tokens / params:.3g}"
-        for name, losses, diverged, gaps, closed in _rows(cell, baseline):
+        for name, losses, diverged, gaps, closed in _rows(cell, Label.of(baseline)):
             runs = f"{len(losses) + diverged} ({diverged} diverged)" if diverged else f"{len(losses)}"
             rows.append([name, *size, runs, tables.spread(losses), tables.spread(gaps, "+"), _interval(gaps), closed])
     return rows
@@ -147,7 +148,7 @@ def _draw(results: list[Result], baseline: str, path: Path) -> None:
     rows: dict[str, _Row] = {}
     curves: dict[str, dict[float, float]] = defaultdict(dict)  # each label's mean gap, by tokens per weight
     for (params, tokens), cell in sorted(_cells(results).items(), key=lambda item: item[0] != common):
-        for row in _rows(cell, baseline):
+        for row in _rows(cell, Label.of(baseline)):
             if few or row.name not in [drawn.name for drawn in rows.values()]:
                 rows[f"{row.name} ({_size(params, tokens)})".removesuffix(f" ({_size(*common)})")] = row
             if params == common[0] and row.gaps:
@@ -169,9 +170,11 @@ def _draw(results: list[Result], baseline: str, path: Path) -> None:
 
 
 def report(results: list[Result], baseline: str | None, figure: Path) -> None:
-    labels = dict.fromkeys(result.method for result in results)
-    if baseline and not any(_is_of(baseline, label) for label in labels):
+    labels = dict.fromkeys(Label.of(result.method) for result in results)
+    if baseline and not any(_is_of(Label.of(baseline), label) for label in labels):
         raise UsageError(f"--baseline {baseline} matches no run: name one of {', '.join(labels)}")
     header = ["Method", "N", "D/N", "Runs", "Loss (mean ± s.d.)", f"Above {baseline or 'BF16'}", "95% interval"]
-    tables.print_table([*header, "Of Quartet's gap, closed"], summarize(results, baseline or "bf16"))
+    columns = zip([*header, "Of Quartet's gap, closed"], *summarize(results, baseline or "bf16"))
+    names, *rows = zip(*(column for column in columns if any(column[1:])))
+    tables.print_table(names, rows)
     _draw(results, baseline or "bf16", figure)

@@ -4,7 +4,7 @@ import argparse
 import json
 import math
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -21,7 +21,8 @@ from nanoquartet.corpus.sources import digest
 from nanoquartet.corpus.tokenizers import identity
 from nanoquartet.errors import UserError
 from nanoquartet.layers import naming, stored_recipe
-from nanoquartet.records import RunConfig
+from nanoquartet.records import Code, RunConfig
+from nanoquartet.training import code
 from nanoquartet.training import folder as run_folder
 from nanoquartet.training.settings import reading, stored
 
@@ -34,11 +35,7 @@ LAYERS = {
     "lss-int4": "experiments.baselines:LssInt4",
     "lsq:bf16": "experiments.baselines:Lsq",
 }
-_SHORT = {long: short for short, long in LAYERS.items()} | {
-    "experiments.recipes:NVFP4": "nvfp4",  # as old runs name these three
-    "experiments.recipes:QuartetII": "quartet-ii",
-    "experiments.recipes:NoHadamard": "no-hadamard",
-}
+_SHORT = {long: short for short, long in LAYERS.items()} | stored_recipe.WERE_LAYERS
 
 
 def method_name(method: str) -> str:
@@ -62,15 +59,37 @@ DIVERGED = "diverged"  # the sweep leaves an empty file of this name in such a r
 # Every key of config.json is a setting, but for these: the method and the seed, and what follows from other keys.
 _NO_SETTINGS = {"fwd", "bwd", "linear", "recipe", "seed", "version", "id", "block_weights", "vocab_size", "marks"}
 _NO_SETTINGS |= {"tokens_per_param", "epochs", "budget", "unfitted", "val_batches", "val_loss_before"}
-_NO_SETTINGS |= {"source", "rope_stretch", "reader", "bytes_per_token"}
+_NO_SETTINGS |= {"source", "rope_stretch", "reader", "bytes_per_token", "command", "versions", "commit", "finished"}
 _HARMLESS = {"device", "backend", "compile", "fsdp", "save_seconds", "val_every", "sample_tokens", "wandb"}  # to a loss
 _SHAPE = {"preset", "n_layer", "n_embd", "n_head", "n_kv_head", "mlp_width"}
+
+
+class Label(str):
+    """A row's name: a method, and the settings in which it differs from other rows, as in "quartet lr=0.01"."""
+
+    method: str
+    settings: tuple[str, ...]  # each as name=value
+
+    def __new__(cls, method: str, *settings: str) -> "Label":
+        label = super().__new__(cls, " ".join([method, *settings]))
+        label.method, label.settings = method, settings
+        return label
+
+    @staticmethod
+    def of(text: str) -> "Label":
+        """Only a text from outside needs to be taken apart: a --baseline, or a cell of a CSV file."""
+        return text if isinstance(text, Label) else Label(*re.split(r" (?=[\w./-]+=)", text))
+
+    @property
+    def text(self) -> list[str]:
+        """Losses compare only where this is the same."""
+        return [setting for setting in self.settings if setting.startswith(("data=", "tokenizer="))]
 
 
 class Result(NamedTuple):
     """A run's outcome, and a row of a results CSV."""
 
-    method: str  # after `labelled`, its settings follow: "quartet lr=0.01"
+    method: str  # after `labelled`, a Label
     params: int  # N: the weights in the blocks' linear layers
     tokens: int  # D
     seed: int
@@ -86,6 +105,15 @@ class Run(NamedTuple):
     ended: bool
 
 
+def _has_its_last_weights(folder: Path, config: RunConfig) -> bool:
+    """The log is written before them. Early releases did not say, and their checkpoint may have been deleted since."""
+    if "finished" in config:
+        return config["finished"]
+    with suppress(Exception):
+        return torch.load(folder / "ckpt.pt", "cpu", weights_only=True, mmap=True)["step"] == config["steps"]
+    return True
+
+
 def read_run(folder: Path) -> Run:
     try:
         config = json.loads((folder / "config.json").read_bytes())
@@ -97,9 +125,9 @@ def read_run(folder: Path) -> Run:
         settings = {name: value for name, value in config.items() if name not in _NO_SETTINGS}
         tokenizer = run_folder.tokenizer_spec(folder, config)
         settings["tokenizer_id"] = identity(tokenizer) if Path(tokenizer).is_file() else tokenizer
-        settings["edits"] = digest(config["edits"])[:6] if config.get("edits") else None
+        settings["edits"] = digest(config["edits"])[:6] if config.get("edits") and "code" not in config else None
         tokens = config["steps"] * config["batch_size"] * config["seq_len"]
-        finished = bool(log) and log[-1]["step"] == config["steps"]
+        finished = bool(log) and log[-1]["step"] == config["steps"] and _has_its_last_weights(folder, config)
         loss = log[-1]["val_loss"] if finished else math.nan
         result = Result(method, config["block_weights"], tokens, config["seed"], loss, json.dumps(settings))
         return Run(folder, config, log, result, ended=finished or (folder / DIVERGED).exists())
@@ -116,17 +144,6 @@ def read_runs(path: Path) -> list[Run]:
     return [read_run(config.parent) for config in configs]
 
 
-def split_label(label: str) -> tuple[str, list[str]]:
-    """The method, and each setting as name=value."""
-    method, *settings = re.split(r" (?=[\w-]+=)", label)
-    return method, settings
-
-
-def text_of(label: str) -> list[str]:
-    """Losses compare only where this is the same."""
-    return [setting for setting in split_label(label)[1] if setting.startswith(("data=", "tokenizer="))]
-
-
 def _spelled(value: Any, short: bool = False) -> str:
     if isinstance(value, list):
         return ",".join(_spelled(each, short) for each in value)
@@ -141,17 +158,34 @@ def _settings(results: list[Result]) -> dict[Result, dict[str, Any]]:
     defaults = {name: value for name, value in stored(train.read_settings([])).items() if name not in _NO_SETTINGS}
     found = {result: defaults | json.loads(result.settings) for result in results if result.settings}
     first: dict[tuple[str, str], Any] = {}
+    dtypes_are_known = all(settings["dtype"] for settings in found.values())  # early releases stored no default
     for settings in found.values():
+        for name in settings.pop("defaulted", []):  # a default micro-batch just follows the size
+            if name == "micro_batch" or not dtypes_are_known:
+                settings[name] = None
         settings["data"] = first.setdefault(("data", settings["fingerprint"]), settings["data"])
         settings["tokenizer"] = first.setdefault(("tokenizer", settings.pop("tokenizer_id")), settings["tokenizer"])
+    codes = {result: settings.pop("code", {}) for result, settings in found.items()}
+    disputed = _disputed(list(codes.values()))
+    for result, own in codes.items():
+        for file in sorted(set(disputed.values())):
+            parts = [own[part] for part in sorted(own) if part in disputed and code.file_of(part, own[part]) == file]
+            found[result][file] = digest(parts)[:6] if parts else None
     return found
+
+
+def _disputed(codes: list[Code]) -> dict[str, str]:
+    """The parts in which any two runs' code differs, each with its file."""
+    seen = {(part, digest) for each in codes for part, digest in each.items()}
+    counts = Counter(part for part, _ in seen)
+    return {part: code.file_of(part, digest) for part, digest in sorted(seen) if counts[part] > 1}
 
 
 def _peers(name: str, result: Result, settings: dict[str, Any], with_size: bool) -> object:
     """A setting shows where it differs among the runs for which this is equal. Some just follow the size and budget."""
     if name == "fingerprint":  # of as much text as the run read
         return result.tokens, str(settings["data"]), settings["tokenizer"], settings["init_from"]
-    if name == "edits":  # to those parts of quartet.py that the method uses
+    if name == "edits":  # of a run that has no `code`: to those parts of quartet.py that the method uses
         return result.method
     follows = dict.fromkeys(_SHAPE, result.params) | {"lr": settings["preset"], "steps": settings["steps"]}
     return None if with_size else follows.get(name)
@@ -167,7 +201,7 @@ def _differences(name: str, settings: dict[Result, dict[str, Any]], with_size: b
         short = kinds == len({_spelled(value, short=True) for value in values.values()})
         for result, value in values.items():
             if kinds > 1 and value is not None:
-                yield result, f"{name.replace('_', '-')}={_spelled(value, short)}"
+                yield result, f"{name if '.' in name else name.replace('_', '-')}={_spelled(value, short)}"
 
 
 def labelled(results: list[Result], with_size: bool = False) -> list[Result]:
@@ -175,10 +209,11 @@ def labelled(results: list[Result], with_size: bool = False) -> list[Result]:
     settings = _settings(results)
     names = dict.fromkeys(name for each in settings.values() for name in each)
     for hidden in _HARMLESS, set():  # these show only if one seed was run twice, as by --vary backend
-        labels = {result: result.method for result in results}
+        words: dict[Result, list[str]] = {result: [] for result in results}
         for name in (name for name in names if name not in hidden):
             for result, word in _differences(name, settings, with_size):
-                labels[result] += f" {word}"
+                words[result].append(word)
+        labels = {each: Label(each.method, *words[each]) if each.settings else Label.of(each.method) for each in words}
         found = [result._replace(method=labels[result]) for result in results]
         if len({result[:4] for result in found}) == len(labels):
             break

@@ -51,6 +51,13 @@ def _exit_now(status: int) -> None:
     os._exit(status)
 
 
+def recover() -> None:
+    """After a run has failed, and every rank has come back from it. They can then start another."""
+    atexit.unregister(_exit_now)
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
+
 def _watch(store: Store, done: threading.Event) -> None:
     cause = ""
     while not cause and not done.wait(0.5):

@@ -17,7 +17,7 @@ from scipy import stats
 from experiments import plot, scaling_law, sweep
 from experiments.common import comparison
 from experiments.common.results import read_results, write_results
-from experiments.common.runs import METHODS, Result, read_run
+from experiments.common.runs import LAYERS, Result, read_run
 from nanoquartet.errors import UserError
 from quartet import train
 from support import ROOT
@@ -78,9 +78,10 @@ def test_sweep_records_a_divergence_and_goes_on(sweep_flags, capsys, monkeypatch
 
 
 def test_every_named_method_trains(sweep_flags, capsys):
-    sweep.main([*sweep_flags, "--seeds", "0", "--methods", *METHODS])
+    methods = ["quartet", "bf16", "plus", "nvfp4", "quartet-ii", "no-hadamard", *LAYERS]
+    sweep.main([*sweep_flags, "--seeds", "0", "--methods", *methods])
     rows = table(capsys)
-    assert all(float(rows[method][3]) < math.log(256) - 0.5 for method in METHODS)
+    assert all(float(rows[method][3]) < math.log(256) - 0.5 for method in methods)
 
 
 @pytest.mark.parametrize(
@@ -88,7 +89,7 @@ def test_every_named_method_trains(sweep_flags, capsys):
     [
         ("--lr 0.5", "has lr"),
         ("--data stdlib", "has data"),
-        ("--methods bf16 quest:fp3", "unknown method"),
+        ("--methods bf16 quest:fp3", "unknown choice 'fp3'"),
         ("--methods bf16 nowhere:Layer", "No module named"),
         ("--sizes 2x50", "unknown size"),
         ("--steps 5", "sets --steps itself"),
@@ -115,7 +116,15 @@ def test_gaps_pair_by_seed():
     losses = {"bf16": [1.0, 2.0, 3.0, 9.0], "quartet": [1.1, 2.2, 3.3, math.nan]}
     results = [Result(method, 10, 250, seed, loss) for method in losses for seed, loss in enumerate(losses[method])]
     # Student's t for two degrees of freedom is 4.303, and 4.303 · 0.1 / √3 = 0.248.
-    expected = ["quartet", "10", "25", "4 (1 diverged)", "2.200 ± 1.100", "+0.200 ± 0.100", "-0.048 to +0.448"]
+    expected = [
+        "quartet",
+        "10",
+        "25",
+        "4 (1 diverged)",
+        "2.200 ± 1.100",
+        "+0.200 ± 0.100",
+        "-0.048 to +0.448: these runs cannot tell",
+    ]
     assert comparison.summarize(results)[1] == [*expected, ""]
 
 
@@ -136,7 +145,7 @@ def test_plus_is_a_method_and_is_also_set_against_a_bf16_that_has_it(sweep_flags
     assert list(table(capsys))[2:] == ["plus", "plus, against bf16-plus", "bf16-plus"]
     for method, fwd in [("plus", "quest"), ("bf16-plus", "bf16")]:
         config = read_run(Path(f"out/{method}-1x32-0.02x-seed0")).config
-        assert (config["fwd"], config["recipe"]) == (fwd, "plus")
+        assert (config["fwd"], config["recipe"]) == (fwd, method)
 
     losses = {"bf16": 1.0, "bf16-plus": 0.9, "quartet": 1.4, "plus": 1.2}
     results = [Result(name, 10, 250, seed, losses[name] * (1 + seed / 1000)) for name in losses for seed in range(3)]
@@ -301,8 +310,9 @@ def test_runs_before_and_after_an_edit_to_quartet_py_do_not_pool(swept, sweep_fl
     with pytest.raises(SystemExit, match="other code than is now in quartet.py"):
         sweep.main([*sweep_flags, "--out=out"])
     sweep.main([*sweep_flags, "--seeds=0", "--methods=quartet", "--out=edited", "--figure=a.svg"])
+    pattern = r"bf16 (quartet.py=\w{6}); quartet \1; quartet quartet.py=\w{6}, against bf16 \1"
     for paths in ["out", "edited"], ["out/results.csv", "edited/results.csv"]:
-        assert re.fullmatch(r"bf16; quartet; quartet edits=\w{6}, against bf16", "; ".join(sorted(rows_of(*paths))))
+        assert re.fullmatch(pattern, "; ".join(rows_of(*paths)))
 
 
 def test_a_harmless_flag_shows_if_it_is_what_was_varied(swept):
