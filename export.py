@@ -27,7 +27,7 @@ def check_code(run: RunConfig, saved: Checkpoint, shape: Config) -> None:
     """The folder holds weights, one recipe and no code. So the run must have computed what its readers will."""
     if run["linear"]:
         remedy = "Use sample.py, or first train on with --init-from RUN --recipe bf16."
-        raise UserError(f"this run was trained with the layer {run['linear']}, which transformers lacks. {remedy}")
+        raise UserError(f"this run was trained with --linear {run['linear']}, which transformers lacks. {remedy}")
     if len(recipes := set(saved.get("recipes", {}).values())) > 1:
         cause = f"this run's layers have the recipes {' and '.join(sorted(recipes))}, and an export holds one"
         raise UserError(f"{cause}. Use sample.py.")
@@ -66,6 +66,7 @@ def as_fp_quant(run: RunConfig, shape: Config, weights: dict[str, Tensor]) -> Ex
 
 
 FORMATS = {"hf": as_hf, "fp-quant": as_fp_quant}
+AS_RECIPES = stored_recipe.WERE_LAYERS | {"torch.nn:Linear": "bf16"}  # the layers that a folder can stand for
 
 
 @cli.command()
@@ -81,7 +82,7 @@ def main(argv: list[str] | None = None) -> None:
     run, saved, shape = origin.config, origin.saved, Config.of(origin.config)
     if not saved:
         raise UserError(f"{args.ckpt} is a Hugging Face model already. Name a run's folder.")
-    if recipe := (stored_recipe.WERE_LAYERS | {"torch.nn:Linear": "bf16"}).get(run["linear"] or ""):
+    if args.format == "hf" and (recipe := AS_RECIPES.get(run["linear"] or "")):
         run.update(cast(RunConfig, stored_recipe.fields(recipe) | {"linear": None}))
     weights = llama.split_weights(saved["model"], shape)
     with explain(f"{args.ckpt} was trained with a recipe that is no longer here", "Restore it.", ValueError):

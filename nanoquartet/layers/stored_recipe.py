@@ -28,6 +28,11 @@ def is_plus(config: Mapping[str, Any]) -> bool:
 
 def fields(recipe: str | None, fwd: str | None = None, bwd: str | None = None) -> dict[str, Any]:
     """The three, spelled in the one way that equal recipes share."""
+    for name, method in ("fwd", fwd), ("bwd", bwd):
+        try:
+            read({name: method})
+        except ValueError as error:
+            raise ValueError(f"--{name}: {error}") from error
     value = read({"recipe": recipe, "fwd": fwd, "bwd": bwd})
     text = naming.with_plus(str(value)) if is_plus({"recipe": recipe}) else str(value)
     return {"recipe": text, "fwd": naming.of_a_pass(value, "fwd"), "bwd": naming.of_a_pass(value, "bwd")}

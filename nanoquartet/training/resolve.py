@@ -64,8 +64,8 @@ def of_the_run(settings: type[Options], given: Flags) -> Flags:
         saved |= stored_recipe.as_now(saved)
         asked = _recipe_over(saved, given)
     for name in stored_recipe.KEYS:
-        if given.pop(name, None) and asked["recipe"] != saved["recipe"]:
-            given["recipe"] = asked["recipe"]
+        if asked[name] == saved[name]:  # however it was spelled
+            given.pop(name, None)
     for name, value in given.items():
         if name == "seed" and given.get("repeat"):
             continue

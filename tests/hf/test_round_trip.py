@@ -147,7 +147,7 @@ def test_the_docs_recipe_trains_another_family_on_chats(capsys):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/models.md").read_text("utf-8"), re.S)
     (recipe,) = (block for block in blocks if "Trainer" in block)
     exec(recipe.replace("HuggingFaceTB/SmolLM2-135M-Instruct", "base"), scope := {})
-    assert "quartet.convert(model, fwd='quest-rms', bwd='rtn')" in capsys.readouterr().err
+    assert "quartet.convert(model, recipe='quest-rms:rtn')" in capsys.readouterr().err
     assert "quartet.convert" in Path("tuned/config.json").read_text()
     again = quartet.convert(transformers.AutoModelForCausalLM.from_pretrained("tuned"), fwd="quest-rms")
     tokens = torch.tensor([[5, 6] * 8])

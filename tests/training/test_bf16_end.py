@@ -1,6 +1,7 @@
 """--bf16-end: the last steps run with no quantization."""
 
 import json
+import shutil
 from pathlib import Path
 
 import pytest
@@ -46,8 +47,11 @@ def test_it_resumes_on_either_side(monkeypatch, more):
 
 
 def test_a_checkpoint_is_what_it_was_last_trained_as(refusal, capsys):
-    run("a", f"{END} --n-embd 128 --val-every 3 --stop-after 4")
-    for name, fwd in ("a/best.pt", "quest"), ("a", "bf16"):
+    run("a", f"{END} --n-embd 128 --val-every 3 --stop-after 3")
+    shutil.copy("a/ckpt.pt", "before.pt")
+    assert sample.load("a/best.pt")[0].blocks[0].mlp.down.fwd == "bf16"  # as it was validated
+    resume("a", "--stop-after 1")
+    for name, fwd in ("before.pt", "quest"), ("a", "bf16"):
         assert sample.load(name)[0].blocks[0].mlp.down.fwd == fwd
         export.main(["--ckpt", name, "--out", fwd])
         assert json.loads(Path(fwd, "config.json").read_text())["nanoquartet"]["fwd"] == fwd
@@ -57,6 +61,15 @@ def test_a_checkpoint_is_what_it_was_last_trained_as(refusal, capsys):
     start_from("a", "c", "--bf16-end 1")
     assert [checkpoint("b")["config"][name] for name in ("fwd", "bf16_end")] == ["quest", 0]
     assert not any(row["quantized"] for row in rows("c"))
+
+
+def test_a_fine_tune_is_held_against_the_model_in_the_precision_that_it_ends_in():
+    run("a", "--recipe bf16 --steps 20")
+    start_from(
+        "a", "b", "--recipe quartet --bf16-end 0.5 --lr 0 --steps 4 --val-every 1 --val-batches 2 --dtype float32"
+    )
+    losses = [checkpoint("b")["config"]["val_loss_before"], *(row["val_loss"] for row in rows("b"))]
+    assert losses == pytest.approx([rows("a")[-1]["val_loss"]] * 5, rel=1e-6)
 
 
 def test_what_it_cannot_do_is_refused(refusal):

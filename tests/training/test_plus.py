@@ -16,10 +16,11 @@ PLUS = "--recipe plus --steps 30"  # pulls from step 25, and averages steps 28 t
 @pytest.mark.parametrize("method", ["quest", "rtn"])
 def test_the_rounded_weights_are_those_of_the_forward_pass(method, backend):
     w, x = torch.randn(7, 64), torch.randn(5, 64)
-    y = train.rounded(x, method, backend) @ train.rounded(w, method, backend).T
+    rounded = quartet.QuartetLinear(64, 7, fwd=method, backend=backend).rounded
+    y = rounded(x) @ rounded(w).T
     torch.testing.assert_close(y, quartet.linear(x, w, fwd=method, backend=backend))
-    assert train.rounded(w[:, :40], method, backend).shape == (7, 40)
-    assert train.rounded(w[:0], method, backend).shape == (0, 64)  # FSDP may leave a rank no rows
+    assert rounded(w[:, :40]).shape == (7, 40)
+    assert rounded(w[:0]).shape == (0, 64)  # FSDP may leave a rank no rows
 
 
 def pulled(layers, steps, lr):
@@ -27,8 +28,9 @@ def pulled(layers, steps, lr):
     optimizer = torch.optim.AdamW(layers.parameters(), lr)
     for layer in layers:
         torch.nn.init.zeros_(layer.weight)
+        layer.rounded = torch.ones_like
     for step in steps:
-        plus.settle(layers, optimizer, optimizer.param_groups[0]["lr"], step, 1000, lambda w, *_: torch.ones_like(w))
+        plus.settle(layers, optimizer, optimizer.param_groups[0]["lr"], step, 1000)
     return [layer.weight.mean().item() for layer in layers]
 
 

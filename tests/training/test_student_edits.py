@@ -85,7 +85,7 @@ def test_a_run_remembers_its_quantizer(refusal):
         patch.setattr(quartet, "_CLIP", 0.4)
         run("a", "--n-embd 128 --stop-after 2")
         assert "quest has been edited" in refusal(exported, "--format", "fp-quant")
-    assert "now in quartet.py" in refusal(resume, "a") and "now in quartet.py" in refusal(exported)
+    assert "now in quartet.py" in refusal(resume, "a") and "quest has been edited" in refusal(exported)
 
 
 @pytest.mark.parametrize(
@@ -131,7 +131,7 @@ def test_a_model_that_needs_bf16_or_masks_logits_still_saves_and_resumes(monkeyp
 def test_an_edit_to_the_backward_pass_or_to_a_custom_layer_stops_a_resume(monkeypatch, refusal, capsys):
     run("a", "--stop-after 2")
     run("b", "--stop-after 2 --linear short_runs:Learned")
-    monkeypatch.setitem(quartet.QUANTIZERS, "rtn", quartet._fp8)
+    monkeypatch.setitem(quartet.QUANTIZERS, "rtn", quartet.QUANTIZERS["fp8"])
     monkeypatch.setattr(Learned, "forward", nn.Linear.forward)
     assert "now in quartet.py" in refusal(resume, "a") and "now in short_runs:Learned" in refusal(resume, "b")
     sample.load("a")
