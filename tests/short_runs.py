@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import random
 import sys
 from pathlib import Path
@@ -53,6 +54,20 @@ class Signed(nn.Linear):
 
     def forward(self, x):
         return _Rotated.apply(x.flatten(0, -2), self.weight).unflatten(0, x.shape[:-1])
+
+
+class Experts(nn.Module):
+    """In place of SwiGLU. One expert gets tokens on rank 0 only, and one never does."""
+
+    def __init__(self, config, linear):
+        super().__init__()
+        self.experts = nn.ModuleList(linear(config.n_embd, config.n_embd, bias=False) for _ in range(2))
+        self.gate_up, self.down = (linear(config.n_embd, config.n_embd, bias=False) for _ in range(2))
+        self.stacked = nn.Parameter(torch.randn(3, config.n_embd, config.n_embd) / 50)
+
+    def forward(self, x):
+        y = self.down(self.gate_up(x)) + quartet.linear(x, self.stacked[0])
+        return y + self.experts[0](x) if os.environ.get("RANK", "0") == "0" else y
 
 
 def write_text(path, seed=0, words=6000):

@@ -1,25 +1,35 @@
 """The sweep, its curves and its files of results, on runs of a few steps."""
 
 import csv
+import importlib
 import itertools
 import json
 import math
+import os
 import re
 import shutil
 import signal
+import socket
+import subprocess
+import sys
+import weakref
 from pathlib import Path
 
 import filelock
 import numpy as np
 import pytest
+import torch
 from scipy import stats
 
+import quartet
 from experiments import plot, scaling_law, sweep
 from experiments.common import comparison
 from experiments.common.results import read_results, write_results
-from experiments.common.runs import LAYERS, Result, read_run
+from experiments.common.runs import LAYERS, Result, read_run, read_runs
+from llamas import save_llama
 from nanoquartet.errors import UserError
 from quartet import train
+from short_runs import checkpoint, write_text
 from support import ROOT
 from sweeps import table
 
@@ -384,3 +394,126 @@ def test_a_label_is_no_formula_to_a_spreadsheet():
     results = [Result(name, 10, 250, 0, 1.5) for name in ("=a:B", "'=a:B")]
     write_results(results, Path("r.csv"))
     assert "\n=" not in Path("r.csv").read_text() and read_results([Path("r.csv")]) == results
+
+
+# ---- A sweep reports only what it trained
+
+
+@pytest.fixture
+def quick(sweep_flags, drawn):
+    """Sweeps with one seed and a short validation, into out/."""
+    return lambda *more: sweep.main([*sweep_flags, "--seeds=0", "--val-batches=2", "--out=out", *more])
+
+
+def test_any_recipe_is_a_method_and_a_baseline_and_a_new_one_retrains_nothing(quick, capsys, monkeypatch):
+    methods = ["y.x=bf16", "group=16,dw.dy=sr", "group=16,plus"]
+    quick("--methods", "BF16", "bf16", *methods, "--baseline", "dw.dy=SR,group=16")
+    rows = table(capsys)
+    assert list(rows)[2:] == ["bf16", *methods] and [bool(rows[method][4]) for method in methods] == [True, False, True]
+    assert rows["Method"][-1] == "Above group=16,dw.dy=sr"  # one seed has no interval, so that column is gone
+    assert rows_of("out/results.csv").keys() == {"bf16", *methods}
+
+    calls, real = [], train.main
+    monkeypatch.setattr(train, "main", lambda argv: (calls.append(argv), real(argv)))
+    monkeypatch.setitem(quartet.RECIPES, "weights", quartet.Recipe.of("y.x=bf16"))
+    quick("--methods", "bf16", "weights", "nvfp4")
+    assert list(table(capsys))[2:] == ["bf16", "weights", "nvfp4"] and len(calls) == 1
+
+
+@pytest.mark.parametrize("more", ["--dtype=bfloat16", "--micro-batch=1", "--val-batches=3"])
+def test_other_settings_of_the_machine_are_not_the_same_run(quick, more):
+    quick("--methods=bf16")
+    with pytest.raises(SystemExit, match="Choose another --out"):
+        quick("--methods=bf16", more)
+
+
+def test_a_replaced_text_is_not_the_same_run(quick, workspace):
+    quick("--methods=bf16", "--data=text.txt")
+    write_text(Path("text.txt"), seed=1)
+    with pytest.raises(SystemExit, match="trained on other tokens"):
+        quick("--methods=bf16", "--data=text.txt")
+
+
+def test_after_an_edit_to_a_layer_the_report_has_two_rows_and_names_the_file(quick, workspace, capsys):
+    layer = "import torch\nclass Mine(torch.nn.Linear):\n    def forward(self, x): return {} * super().forward(x)"
+    Path("own_layers.py").write_text(layer.format(1))
+    quick("--methods=own_layers:Mine")
+    Path("own_layers.py").write_text(layer.format(0.5))
+    importlib.reload(sys.modules["own_layers"])
+    with pytest.raises(SystemExit, match="other code than is now in own_layers.py"):
+        quick("--methods=own_layers:Mine")
+    quick("--methods=own_layers:Mine", "--seeds=1")
+    assert len(rows_of("out")) == len(rows_of("out/results.csv")) == 2
+    assert all(re.fullmatch(r"own_layers:Mine own_layers.py=\w{6}", label) for label in rows_of("out"))
+    assert re.search(r"differs in own_layers.py. See how: diff .*seed0/source .*seed1/source", capsys.readouterr().out)
+
+
+def test_a_run_whose_last_save_failed_has_not_ended(quick, monkeypatch):
+    def full(*_):
+        raise OSError("No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit, match="1 of 1 runs failed"):
+        patch.setattr(
+            torch, "save", lambda what, file, save=torch.save: full() if "model" in what else save(what, file)
+        )
+        quick("--methods=bf16")
+    (run,) = read_runs(Path("out"))
+    assert len(run.log) == 9 and not run.ended
+    quick("--methods=bf16")
+    assert checkpoint(run.folder)["step"] == 9
+
+    before = Path("out/results.csv").read_text()
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(UserError, match="cannot write"):
+        write_results([], Path("out/results.csv"))
+    assert Path("out/results.csv").read_text() == before
+
+
+def test_a_refused_run_stops_no_other(quick, capsys):
+    with pytest.raises(SystemExit, match="1 of 2 runs failed.*mlp-width=1e11"):
+        quick("--methods=bf16", "--vary", "mlp-width", "1e11", "64")
+    assert table(capsys)["bf16"][2] == "1"
+
+
+def test_each_value_gets_a_folder_of_its_own(quick, workspace):
+    long = Path(*["a long name " * 10] * 3, "c.txt")
+    long.parent.mkdir(parents=True)
+    names = [str(write_text(Path(name), seed)) for seed, name in enumerate(["a,b.txt", "a b.txt", long])]
+    quick("--methods=bf16", "--vary", "data", *names)
+    assert len(rows_of("out")) == 3
+
+
+def test_a_sweep_lets_go_of_each_model(quick, monkeypatch):
+    models, build = [], train.build_model
+
+    def watched(*args):
+        assert not any(model() for model in models)
+        models.append(weakref.ref(built := build(*args)))
+        return built
+
+    monkeypatch.setattr(train, "build_model", watched)
+    quick("--methods", "bf16", "quartet")
+    assert len(models) == 2
+
+
+def test_a_sweep_fine_tunes_a_hugging_face_model(workspace, drawn, capsys, monkeypatch):
+    save_llama("llama")
+    argv = ["--init-from=llama", "--data=text.txt", "--seeds=0", "--seq-len=16", "--vary", "steps", "2"]
+    sweep.main(argv)
+    monkeypatch.delattr(train, "main")
+    sweep.main(argv)
+    assert list(table(capsys))[2:] == ["bf16", "quartet"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="gloo on loopback")
+def test_under_torchrun_all_ranks_train_each_run(sweep_flags, quick):
+    grid = ["--methods=bf16", "--vary", "lr", "3e-3", "1e30", "1e-5"]
+    quick(*grid)
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        launch = f"-m torch.distributed.run --nproc_per_node 2 --master_addr 127.0.0.1 --master_port {probe.getsockname()[1]}"
+    argv = [*launch.split(), "-m", "experiments.sweep", *sweep_flags, "--seeds=0", "--val-batches=2", *grid]
+    env = os.environ | {"PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": "lo"}
+    subprocess.run([sys.executable, *argv, "--out=ranks"], env=env, check=True, timeout=300)
+    alone, together = ([result.val_loss for result in read_results([Path(out)])] for out in ("out", "ranks"))
+    assert together == pytest.approx(alone, rel=1e-4, nan_ok=True) and sum(map(math.isnan, alone)) == 1
