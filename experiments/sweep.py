@@ -104,7 +104,7 @@ def _folder_name(method: str, size: str | None, ratio: float | None, seed: int, 
 
 
 def _grid(args: argparse.Namespace, extra: list[str]) -> Iterator[tuple[str, list[str], list[str]]]:
-    """Each run's name, its flags and the settings that vary: seed by seed, so that a sweep cut short has each method."""
+    """Each run's name, flags and varied settings: seed by seed, so that a sweep cut short has every method."""
     for seed, size, ratio, variant, method in itertools.product(
         args.seeds, args.sizes or [None], args.ratios or [None], _variants(args.vary), args.methods
     ):

@@ -25,7 +25,7 @@ def compile_blocks(model: nn.Module, ranks: Ranks) -> None:
     graphs = ranks.device.type == "cuda" and not ranks.sharded and os.environ.get("QUARTET_GRAPHS") != "0"
     if ranks.count > 1:  # it would cut each block's graph at DDP's buckets. Between blocks, they overlap anyway
         torch._dynamo.config.optimize_ddp = False
-    # A block is compiled anew for each recipe, size of micro-batch and mode. Past the limit, 8, it would run uncompiled.
+    # A block is compiled anew for each recipe, size of micro-batch and mode. Past torch's 8, it would run uncompiled.
     torch._dynamo.config.recompile_limit = max(128, torch._dynamo.config.recompile_limit)
     # Inductor moves a backward pass's work into the forward graph, if it needs no gradient. With its own random numbers
     # each graph then draws a seed, and one draw of signs becomes two that do not cancel. torch's are drawn once.

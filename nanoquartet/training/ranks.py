@@ -51,7 +51,8 @@ def _reach_all(module: nn.Module, _inputs: object, output: Any, with_zeros: bool
     used = [each for each in module.parameters() if each.requires_grad and not isinstance(each, DTensor)]
     (result, *others), layout = tree_flatten(output)
     if with_zeros:
-        result = result + sum(each.flatten()[:0].sum() for each in used)
+        nothing = sum(each.flatten()[:0].sum() for each in used)
+        result = result + nothing
     else:
         result = _Reaching.apply(result, *used)
     return tree_unflatten([result, *others], layout)

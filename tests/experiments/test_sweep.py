@@ -511,7 +511,8 @@ def test_under_torchrun_all_ranks_train_each_run(sweep_flags, quick):
     quick(*grid)
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        launch = f"-m torch.distributed.run --nproc_per_node 2 --master_addr 127.0.0.1 --master_port {probe.getsockname()[1]}"
+        port = probe.getsockname()[1]
+    launch = f"-m torch.distributed.run --nproc_per_node 2 --master_addr 127.0.0.1 --master_port {port}"
     argv = [*launch.split(), "-m", "experiments.sweep", *sweep_flags, "--seeds=0", "--val-batches=2", *grid]
     env = os.environ | {"PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": "lo"}
     subprocess.run([sys.executable, *argv, "--out=ranks"], env=env, check=True, timeout=300)

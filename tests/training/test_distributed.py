@@ -19,9 +19,10 @@ from torch.distributed.tensor import DTensor
 from torch.nn.parallel import DistributedDataParallel
 
 import nanoquartet.training.ranks
-from quartet import sample, train
+from quartet import model, sample, train
 from short_runs import (
     PLAIN,
+    Experts,
     assert_same_run,
     before_step,
     checkpoint,
@@ -40,6 +41,7 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX sig
 UNEVEN = f"{PLAIN} --n-layer 2 --batch-size 5 --micro-batch 2 --val-every 2 --val-batches 1"  # 5 does not divide by 2
 # It pulls from step 17, and averages the last two. No clipping: FSDP's norm differs in its last bit, and flips codes.
 PLUS = "--recipe plus --steps 20 --lr 0.01 --grad-clip 0"
+RECIPES = {"nvfp4": "nvfp4", "mixed": "y.x=bf16,group=16,plus"}
 MODES = {"ddp": "--no-fsdp", "fsdp": "--fsdp"}
 
 
@@ -101,6 +103,16 @@ def ranks():
         run(f"{mode}-plus-parts", f"{PLUS} {flag} --val-every 19 --stop-after 19")
         resume(f"{mode}-plus-parts")
 
+        for kind, recipe in RECIPES.items():
+            more = f"--recipe {recipe} {flag} --keep-bf16 down --bf16-end 0.1 --grad-clip 0"
+            run(f"{mode}-{kind}-whole", more)
+            run(f"{mode}-{kind}-parts", f"{more} --stop-after 2")
+            resume(f"{mode}-{kind}-parts")
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(model, "SwiGLU", Experts)
+            patch.setattr(train, "build_optimizer", OPTIMIZERS["a plain list"])
+            run(f"{mode}-experts", f"{flag} --micro-batch 1 --grad-clip 0")
+
         run(f"{mode}-words", f"{UNEVEN} {flag} {with_a_vocabulary()}")
         run(f"{mode}-head", f"{flag} {with_a_vocabulary()} --head fp4 --tied --grad-clip 0")
         with pytest.MonkeyPatch.context() as patch:
@@ -137,6 +149,11 @@ def ranks():
         patch.setattr(DistributedDataParallel, "__init__", lambda self, model: small(self, model))
         patch.setattr(torch, "compile", counting_graphs(seen.setdefault("graphs", [])))
         run("ddp-compiled", "--compile")
+
+    with pytest.MonkeyPatch.context() as patch:
+        if rank == 1:
+            patch.setattr("quartet._CLIP", 0.4)
+        seen["edited"] = status(run, "edited", "--backend reference")
 
     def fully_shard(module, mesh, original=nanoquartet.training.ranks.fully_shard):
         seen["whole weights"].append(sum(p.numel() for p in module.parameters() if not isinstance(p, DTensor)))
@@ -204,7 +221,7 @@ class TestTwoRanks:
     def test_start_from_a_model_with_tied_weights_as_one_does(self, seen, mode):
         assert_same_run(f"{mode}-further", "single-further", tolerance=1e-4)
 
-    @pytest.mark.parametrize("kind", ["quartet", "custom", "plus", "end"])
+    @pytest.mark.parametrize("kind", ["quartet", "custom", "plus", "end", *RECIPES])
     def test_resume_bit_for_bit(self, seen, mode, kind):
         assert_same_run(f"{mode}-{kind}-parts", f"{mode}-{kind}-whole")
         assert sample.load(f"{mode}-{kind}-parts")[0].blocks[0].attn.qkv.weight.shape == (96, 32)
@@ -227,6 +244,15 @@ class TestTwoRanks:
 
 def test_the_recipe_plus_does_to_shards_what_it_does_to_whole_weights(seen):
     assert_same_run("fsdp-plus-whole", "ddp-plus-whole", tolerance=1e-4)
+
+
+@pytest.mark.parametrize("name", ["nvfp4-whole", "mixed-whole", "experts"])
+def test_any_recipe_and_idle_experts_train_alike_in_shards(seen, name):
+    assert_same_run(f"fsdp-{name}", f"ddp-{name}", tolerance=1e-4)
+
+
+def test_ranks_with_other_code_are_refused(seen):
+    assert all("other code in quartet.py" in notes["edited"] for notes in seen) and not Path("edited").exists()
 
 
 def test_a_readers_optimizer_resumes_under_ddp_and_is_refused_before_fsdps_first_step(seen):
