@@ -39,7 +39,7 @@ def _config(settings: flags.Options, batches: Batches, model: nn.Module, source:
         bytes_per_token=batches.corpus.bytes_per_token,
         val_loss_before=None,
         dtype=batches.ranks.dtype,
-        micro_batch=settings.micro_batch or min(batches.micro_batch, batches.batch_size),
+        micro_batch=batches.micro_batch,
         defaulted=[name for name in ("dtype", "micro_batch") if values[name] is None],
         command=list(settings.command),
         finished=False,

@@ -64,12 +64,12 @@ def test_a_checkpoint_is_what_it_was_last_trained_as(refusal, capsys):
 
 
 def test_a_fine_tune_is_held_against_the_model_in_the_precision_that_it_ends_in():
-    run("a", "--recipe bf16 --steps 20")
-    start_from(
-        "a", "b", "--recipe quartet --bf16-end 0.5 --lr 0 --steps 4 --val-every 1 --val-batches 2 --dtype float32"
-    )
+    run("a", "--recipe bf16")
+    start_from("a", "plain", "--lr 0 --steps 4")
+    start_from("a", "b", "--lr 0 --steps 4 --recipe quartet --bf16-end 0.5 --val-every 1")
     losses = [checkpoint("b")["config"]["val_loss_before"], *(row["val_loss"] for row in rows("b"))]
-    assert losses == pytest.approx([rows("a")[-1]["val_loss"]] * 5, rel=1e-6)
+    assert losses == [checkpoint("plain")["config"]["val_loss_before"]] * 5
+    assert rows("b")[0]["loss"] != rows("plain")[0]["loss"]
 
 
 def test_what_it_cannot_do_is_refused(refusal):

@@ -79,7 +79,7 @@ def test_the_source_is_what_was_imported_and_not_what_an_editor_has_made_of_it(m
 def test_a_repeat_has_what_the_machine_chose_and_a_resume_chooses_again(monkeypatch, refusal):
     train.main([word for word in flags("a", "--stop-after 2") if word not in ("--dtype", "float32")])
     first = config("a")
-    assert first["defaulted"] == ["dtype", "micro_batch"] and first["micro_batch"] == 4
+    assert first["defaulted"] == ["dtype", "micro_batch"] and first["micro_batch"] == 2**14
     monkeypatch.setattr("nanoquartet.devices.has_bf16", lambda device: first["dtype"] == "float32")
     train.main(["--repeat", "a", "--out", "b", "--seed", "1"])
     resume("a")
