@@ -127,17 +127,20 @@ def _plan(args: argparse.Namespace, extra: list[str]) -> dict[Path, list[str]]:
     plan, planned = {}, []
     for name, words, varied, settings in grid:
         wanted = matching.wanted(settings, varied)
+        validation = []
         if not settings.val_batches and not settings.source:  # the same text at every batch size
             least = 256 * train.preset_defaults(settings.preset if settings.preset in PRESETS else "tiny")["batch_size"]
             sequences = math.ceil(least / whole) * whole
-            words = [f"--val-batches={sequences // settings.batch_size}", *words]
+            validation = [f"--val-batches={sequences // settings.batch_size}"]
             wanted["val_windows"] = range(least, max(2 * least, sequences + 1))  # another grid rounded it otherwise
         elif not settings.val_batches:
             del wanted["val_windows"]
         if wanted not in planned:  # one run may be spelled in two ways
             planned.append(wanted)
             folder = matching.find(args.out / name, settings, wanted, runs)
-            plan[folder] = [*words, f"--out={folder}"]
+            if folder in runs:  # it keeps its validation text, and its own spelling of the method
+                validation, words = [], [word for word in words if not word.startswith(("--recipe=", "--linear="))]
+            plan[folder] = [*validation, *words, f"--out={folder}"]
     return plan
 
 

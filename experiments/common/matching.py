@@ -1,28 +1,40 @@
 """Whether a run that exists is the one that a sweep would train now."""
 
-import os
 from dataclasses import asdict
 from pathlib import Path
+from typing import cast
 
 import train
 from experiments.common.runs import Run, method_of
+from nanoquartet.corpus import tokenizers
 from nanoquartet.errors import UserError
 from nanoquartet.layers import signatures
-from nanoquartet.training import code
+from nanoquartet.records import RunConfig
+from nanoquartet.training import code, stored
+from nanoquartet.training import settings as flags
 from nanoquartet.training.flags import Flags
+from nanoquartet.training.folder import tokenizer_spec
 from nanoquartet.training.ranks import Ranks
-from nanoquartet.training.settings import recipe_defaults, stored
 
 _METHOD = ("recipe", "fwd", "bwd", "linear")
 
 
 def wanted(settings: train.Settings, varied: list[str]) -> Flags:
     """What tells the run from others: all that moves a loss, and whatever else is varied."""
-    values = stored(settings)
-    names = [*recipe_defaults(train.Settings), "data", "column", "encoding", "micro_batch", "val_windows", *varied]
-    found = {"method": method_of(values)} | {name: values[name] for name in names if name not in _METHOD}  # type: ignore[arg-type]
-    if settings.tokenizer and not os.path.exists(settings.tokenizer):  # a file is recorded under another spelling
-        found["tokenizer"] = settings.tokenizer
+    values = flags.stored(settings)
+    names = [
+        *flags.recipe_defaults(train.Settings),
+        "data",
+        "column",
+        "encoding",
+        "micro_batch",
+        "val_windows",
+        *varied,
+    ]
+    found = {name: values[name] for name in names if name not in _METHOD}
+    found["method"] = method_of(cast(RunConfig, values))
+    if settings.tokenizer:
+        found["tokenizer"] = tokenizers.identity(tokenizers.absolute(settings.tokenizer))
     if settings.epochs:
         del found["steps"]
     return found | {"dtype": Ranks(settings).dtype}
@@ -30,14 +42,16 @@ def wanted(settings: train.Settings, varied: list[str]) -> Flags:
 
 def other_setting(run: Run, wanted: Flags) -> str:
     """The first in which it differs, as the end of a sentence about the run, or an empty text."""
-    saved: Flags = {**recipe_defaults(train.Settings), **run.config, "method": run.result.method}
+    saved: Flags = {**flags.recipe_defaults(train.Settings), **run.config, "method": run.result.method}
     saved |= run.config.get("unfitted") or {}
+    if "tokenizer" in wanted:
+        saved["tokenizer"] = tokenizers.identity(tokenizer_spec(run.folder, run.config))
     if "micro_batch" in run.config.get("defaulted", []):
         saved["micro_batch"] = None
-    if "dtype" in run.config.get("defaulted", ["dtype"]) and not run.config.get("dtype"):  # of an early release
+    if not saved.get("dtype"):  # of an early release
         saved["dtype"] = wanted["dtype"]
     for name, value in wanted.items():
-        if isinstance(value, range) and saved.get(name) in value:
+        if isinstance(value, range) and (saved[name] in value or "code" not in saved):  # defaults were once others
             continue
         if value != saved.get(name):
             return f"has {name} {saved.get(name)}, not {value.start if isinstance(value, range) else value}"
@@ -62,11 +76,18 @@ def other_text(run: Run, settings: train.Settings) -> str:
     return "was trained on other tokens than its --data and --tokenizer now give"
 
 
+def other_origin(run: Run) -> str:
+    """Likewise."""
+    origin, then = run.config.get("init_from"), run.config.get("init_id")
+    is_other = origin and then and stored.read(origin, run.config["tokenizer"]).identity != then
+    return f"began from other weights than are now in {origin}" if is_other else ""
+
+
 def find(folder: Path, settings: train.Settings, wanted: Flags, runs: dict[Path, Run]) -> Path:
     """The run with these settings, or else `folder` for a new one. An existing run that is stale is refused."""
     same = [run for run in runs.values() if not other_setting(run, wanted)]
     if not (run := runs.get(folder) or next(iter(same), None)):
         return folder
-    if cause := other_setting(run, wanted) or other_code(run) or other_text(run, settings):
+    if cause := other_setting(run, wanted) or other_code(run) or other_text(run, settings) or other_origin(run):
         raise UserError(f"{run.folder} {cause}. Choose another --out, and compare the two with --report.")
     return run.folder

@@ -23,6 +23,8 @@ from nanoquartet.training.batches import Batches
 from nanoquartet.training.shards import bare, gathered, whole
 from nanoquartet.training.source import Source
 
+_FROM_THE_START = "code", "command", "versions", "commit"  # a run that began without these never gets them
+
 
 def _config(settings: flags.Options, batches: Batches, model: nn.Module, source: Source) -> RunConfig:
     """What config.json holds: the settings, and some facts about the model, the data and the code."""
@@ -90,6 +92,7 @@ class Run:
             self._mention_other_code(self.settings.repeat)
         if self.step == 0 and self.config["init_from"]:  # also when a run resumes that had saved nothing
             origin = stored.read(self.config["init_from"], self.config["tokenizer"])
+            self.config["init_id"] = origin.identity
             stored.copy_weights(origin, self.model)
             stored.mention_edits(origin, self.model, self.config["linear"])
             stored.mention_repeats(origin, self.config)
@@ -111,14 +114,12 @@ class Run:
 
     def _keep_history(self, saved: RunConfig) -> None:
         """A run goes on after an upgrade or an edit. It then keeps the new source too."""
-        now = self.config.pop("code")
-        for name in "command", "versions", "commit":
-            cast(dict, self.config).pop(name)
-        kept = {
-            name: value for name, value in saved.items() if name in ("code", "command", "versions", "commit", "edits")
-        }
-        unknown = [name for name in self.config["defaulted"] if saved.get(name) is None]  # in its earlier steps
-        self.config.update(cast(RunConfig, kept | dict.fromkeys(unknown)))
+        config = cast(dict[str, Any], self.config)
+        now = config["code"]
+        for name in _FROM_THE_START:
+            del config[name]
+        config |= {name: value for name, value in saved.items() if name in (*_FROM_THE_START, "edits", "init_id")}
+        config |= {name: None for name in config["defaulted"] if saved.get(name) is None}  # an old run never said
         if "code" in saved and not self.finished and (files := code.differing(code.latest(saved["code"]), now)):
             stored.note(f"the code has changed in {files}. From here on the run uses it, and keeps it in {self._place}")
             self.config["code"] = code.continued(saved["code"], now)

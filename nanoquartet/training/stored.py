@@ -1,5 +1,6 @@
 """The model that --ckpt or --init-from names: a run, or a Hugging Face Llama in a folder, a GGUF file or on the Hub."""
 
+import hashlib
 import os
 import sys
 from contextlib import suppress
@@ -28,6 +29,18 @@ class Stored:
     config: RunConfig  # for a Hugging Face model, its sizes, and the quantizers if it is one of our exports
     tokenizer: str
     saved: Checkpoint | None = None
+
+    @property
+    def identity(self) -> str:
+        """It changes when other weights come to the same path. The last bytes of a file of weights are enough."""
+        if self.saved:
+            return f"{self.config['id']}-{self.saved['step']}"
+        ends = hashlib.sha256()
+        for path in sorted([*self.path.glob("*.safetensors"), *self.path.glob("*.bin")]):
+            with open(path, "rb") as file:
+                file.seek(max(0, path.stat().st_size - 2**20))
+                ends.update(file.read())
+        return ends.hexdigest()[:16]
 
     @property
     def context(self) -> int:

@@ -503,6 +503,10 @@ def test_a_sweep_fine_tunes_a_hugging_face_model(workspace, drawn, capsys, monke
     monkeypatch.delattr(train, "main")
     sweep.main(argv)
     assert list(table(capsys))[2:] == ["bf16", "quartet"]
+    weights = Path("llama/model.safetensors")
+    weights.write_bytes(weights.read_bytes()[:-4] + bytes(4))
+    with pytest.raises(SystemExit, match="began from other weights"):
+        sweep.main(argv)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="gloo on loopback")
