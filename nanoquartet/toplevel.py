@@ -65,6 +65,8 @@ def _mention_a_bypassed_checkout(folder: Path) -> None:
     """After `pip install .`, quartet-train and `import quartet` run a copy, which an edit does not reach."""
     if not (Path("quartet.py").is_file() and Path("nanoquartet").is_dir()):
         return
+    if (folder.parent / "log.jsonl").is_file():  # a run's source/, which is meant to differ
+        return
     copies = {Path(f"{name}.py"): folder / f"{name}.py" for name in NAMES}
     if (folder / "__init__.py").is_file():
         copies[Path("quartet.py")] = folder / "__init__.py"
