@@ -62,7 +62,7 @@ class Experts(nn.Module):
     def __init__(self, config, linear):
         super().__init__()
         self.experts = nn.ModuleList(linear(config.n_embd, config.n_embd, bias=False) for _ in range(2))
-        self.gate_up, self.down = (linear(config.n_embd, config.n_embd, bias=False) for _ in range(2))
+        self.gate_up, self.down = (linear(config.n_embd, config.n_embd, bias=False, backend="auto") for _ in range(2))
         self.stacked = nn.Parameter(torch.randn(3, config.n_embd, config.n_embd) / 50)
 
     def forward(self, x):

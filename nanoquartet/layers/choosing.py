@@ -51,9 +51,13 @@ def block_weights(llama: Callable[..., Any], config: Any) -> int:
     """Of the model that `llama` builds, which a reader may have changed. It refuses a bad word of --keep-bf16, too."""
     if config.n_layer > 1000 or config.block_weights > 1e13:  # a slip, which the check of memory will explain
         return config.block_weights
-    with suppress(RuntimeError), torch.device("meta"):  # this draws no weights, and fails if the code reads a tensor
-        return weights_in(llama(config, nn.Linear).blocks)
-    return weights_in(llama(config, nn.Linear).blocks)
+
+    def plain(inputs: int, outputs: int, bias: bool = True, **_options: Any) -> nn.Linear:
+        return nn.Linear(inputs, outputs, bias)
+
+    with suppress(RuntimeError, TypeError), torch.device("meta"):  # no weights are drawn, unless the code reads one
+        return weights_in(llama(config, plain).blocks)
+    return weights_in(llama(config, plain).blocks)
 
 
 def unquantize(model: nn.Module) -> None:
