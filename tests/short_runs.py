@@ -59,6 +59,8 @@ class Signed(nn.Linear):
 class Experts(nn.Module):
     """In place of SwiGLU. One expert gets tokens on rank 0 only, and one never does."""
 
+    direct = "paper"  # the recipe of the product on the stacked weights
+
     def __init__(self, config, linear):
         super().__init__()
         self.experts = nn.ModuleList(linear(config.n_embd, config.n_embd, bias=False) for _ in range(2))
@@ -66,7 +68,7 @@ class Experts(nn.Module):
         self.stacked = nn.Parameter(torch.randn(3, config.n_embd, config.n_embd) / 50)
 
     def forward(self, x):
-        y = self.down(self.gate_up(x)) + quartet.linear(x, self.stacked[0])
+        y = self.down(self.gate_up(x)) + quartet.linear(x, self.stacked[0], recipe=self.direct)
         return y + self.experts[0](x) if os.environ.get("RANK", "0") == "0" else y
 
 

@@ -75,3 +75,12 @@ def test_a_fine_tune_is_held_against_the_model_in_the_precision_that_it_ends_in(
 def test_what_it_cannot_do_is_refused(refusal):
     assert "between 0 and 1" in refusal(run, "a", "--bf16-end 15")
     assert "--linear" in refusal(run, "a", f"{END} --linear short_runs:Learned")
+
+
+def test_a_run_of_many_kinds_of_block_stays_compiled(monkeypatch):
+    compile = torch.compile
+    monkeypatch.setattr(torch, "compile", lambda function, **_: compile(function, backend="eager"))
+    torch.compiler.reset()
+    with torch._dynamo.config.patch(recompile_limit=2, fail_on_recompile_limit_hit=True):
+        run("a", "--n-layer 2 --keep-bf16 first --bf16-end 0.5 --steps 2 --compile")
+    assert len(rows("a")) == 2

@@ -111,7 +111,8 @@ def ranks():
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(model, "SwiGLU", Experts)
             patch.setattr(train, "build_optimizer", OPTIMIZERS["a plain list"])
-            run(f"{mode}-experts", f"{flag} --micro-batch 1 --grad-clip 0")
+            patch.setattr(Experts, "direct", "bf16")  # the two add up micro-batches in another order, which flips codes
+            run(f"{mode}-experts", f"{PLAIN} {flag} --micro-batch 1 --grad-clip 0")
 
         run(f"{mode}-words", f"{UNEVEN} {flag} {with_a_vocabulary()}")
         run(f"{mode}-head", f"{flag} {with_a_vocabulary()} --head fp4 --tied --grad-clip 0")
