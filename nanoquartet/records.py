@@ -48,7 +48,7 @@ class RunConfig(TypedDict, total=False):
     dtype: str | None
     micro_batch: int | None
     defaulted: list[str]  # those of the two that the machine chose
-    init_id: str  # of the weights in init_from
+    init_id: str | None  # of the weights in init_from
     code: Code
     command: list[str]  # the flags that the run began with
     versions: dict[str, str | None]

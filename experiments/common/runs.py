@@ -186,7 +186,7 @@ def _peers(name: str, result: Result, settings: dict[str, Any], with_size: bool)
     if name == "fingerprint":  # of as much text as the run read
         return result.tokens, str(settings["data"]), settings["tokenizer"], settings["init_from"]
     if name == "init_id":
-        return settings["init_from"], name in settings
+        return settings["init_from"], settings.get(name) is None
     if name == "edits":  # of a run that has no `code`: to those parts of quartet.py that the method uses
         return result.method
     follows = dict.fromkeys(_SHAPE, result.params) | {"lr": settings["preset"], "steps": settings["steps"]}

@@ -40,6 +40,7 @@ def _config(settings: flags.Options, batches: Batches, model: nn.Module, source:
         fingerprint=batches.corpus.fingerprint,
         bytes_per_token=batches.corpus.bytes_per_token,
         val_loss_before=None,
+        init_id=None,
         dtype=batches.ranks.dtype,
         micro_batch=batches.micro_batch,
         defaulted=[name for name in ("dtype", "micro_batch") if values[name] is None],

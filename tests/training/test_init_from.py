@@ -45,6 +45,7 @@ def test_a_new_run_has_the_weights_and_settings_but_a_fresh_optimizer_and_schedu
     changed.pop("fingerprint", None)  # a shorter run reads less of the text
     assert changed.pop("unfitted") == dict(seq_len=16, steps=2, lr=0)
     assert changed.pop("val_loss_before") == rows("a")[-1]["val_loss"] and changed.pop("budget") == 2 * 4 * 16 + 1
+    assert changed.pop("init_id") == f"{a['config']['id']}-{a['step']}"
     assert changed.pop("command")[:2] == ["--init-from", "a"]
     assert changed == dict(init_from=str(Path("a").absolute()), steps=2, lr=0, warmup=0.1, seed=1, device=None)
 
