@@ -83,6 +83,7 @@ def _disassembled(code: CodeType) -> tuple[str, list[str], list[str]]:
     return _bytecode(code), sorted(read - written), sorted(names)
 
 
+@functools.cache
 def _mentions(statement: ast.stmt, name: str) -> bool:
     return any(isinstance(node, ast.Name) and node.id == name for node in ast.walk(statement))
 

@@ -8,7 +8,6 @@ import re
 import shutil
 import subprocess
 import sys
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -40,14 +39,17 @@ def parsed(text: bytes) -> ast.Module:
     return ast.parse("")
 
 
-def _imports(text: bytes, package: str) -> Iterator[str]:
+@functools.cache
+def _imports(text: bytes, package: str) -> tuple[str, ...]:
     """The dotted names that a file may import. Some are no modules."""
+    names, depth = [], len(package.split(".")) if package else 0
     for node in ast.walk(parsed(text)):
         if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and (package or not node.level):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom) and node.level <= depth:
             module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-            yield from (f"{module}.{alias.name}" for alias in node.names)
+            names += [f"{module}.{alias.name}" for alias in node.names]
+    return tuple(names)
 
 
 def _home(top: str) -> Path | None:
