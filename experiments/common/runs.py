@@ -1,6 +1,5 @@
 """Training runs: what their folders hold, and what they are called in a table."""
 
-import argparse
 import json
 import math
 import re
@@ -13,10 +12,7 @@ from typing import Any, NamedTuple
 import torch
 
 import quartet
-import sample
 import train
-from model import Llama
-from nanoquartet import corpus, devices
 from nanoquartet.corpus.sources import digest
 from nanoquartet.corpus.tokenizers import identity
 from nanoquartet.errors import UserError
@@ -24,7 +20,7 @@ from nanoquartet.layers import naming, stored_recipe
 from nanoquartet.records import Code, RunConfig
 from nanoquartet.training import code
 from nanoquartet.training import folder as run_folder
-from nanoquartet.training.settings import reading, stored
+from nanoquartet.training.settings import stored
 
 # A method is a recipe's text, or a layer's module:Class. These layers have short names too.
 LAYERS = {
@@ -220,13 +216,3 @@ def labelled(results: list[Result], with_size: bool = False) -> list[Result]:
         if len({result[:4] for result in found}) == len(labels):
             break
     return found
-
-
-def load_checkpoint(path: Path, args: argparse.Namespace) -> tuple[Llama, corpus.Corpus, RunConfig]:
-    """A run's model, its text and its settings."""
-    model, tokenizer = sample.load(path, devices.choose(args.device))
-    config = read_run(path.parent if path.is_file() else path).config
-    if config["linear"]:
-        raise UserError(f"{path} was trained with --linear {config['linear']}. Name a run with a recipe.")
-    torch.manual_seed(args.seed)
-    return model, corpus.load(args.data or config["data"], tokenizer.name, **reading(config)), config

@@ -9,7 +9,9 @@ import ctypes
 import dis
 import functools
 import hashlib
+import itertools
 import linecache
+import operator
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -93,6 +95,14 @@ def _as_set_up(file: str, name: str) -> tuple[str, ...]:
     return tuple(_syntax(statement) for statement in _statements.get(file, []) if _mentions(statement, name))
 
 
+def _called_to_set_up(file: str, name: str) -> list[str]:
+    """The functions that those statements call by name."""
+    nodes = [
+        node for statement in _statements.get(file, []) if _mentions(statement, name) for node in ast.walk(statement)
+    ]
+    return [node.func.id for node in nodes if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)]
+
+
 def contents(tensor: Tensor) -> tuple[Any, bytes]:
     """From its memory, since a write through `.data` leaves no other trace."""
     storage = tensor.untyped_storage()
@@ -114,13 +124,14 @@ class Reading:
     """Takes digests, and remembers what it read for them. `holds` then tells in microseconds that they still stand."""
 
     def __init__(self) -> None:
-        self._values: dict[tuple[int, str], Any] = {}  # each with how and where it was looked up
+        self._values: dict[Any, tuple[list[Any], ...]] = {dict.get: ([], [], []), getattr: ([], [], [])}
+        self._noted: set[tuple[int, str]] = set()
         self._tensors: dict[int, Any] = {}  # each with its contents
         self.texts: set[str] = set()  # the strings in what was read. One may name an entry of a table
 
     def holds(self) -> bool:
-        for look_up, owner, name, value in self._values.values():
-            if look_up(owner, name, None) is not value:
+        for look_up, (owners, names, values) in self._values.items():  # every forward pass asks: so, no Python loop
+            if not all(map(operator.is_, map(look_up, owners, names, itertools.repeat(None)), values)):
                 return False
         return all(contents(tensor) == before for tensor, before in self._tensors.values())
 
@@ -128,7 +139,10 @@ class Reading:
         """A dict's item or an object's attribute, or None."""
         look_up: Any = dict.get if isinstance(owner, dict) else getattr
         value = look_up(owner, name, None)
-        self._values[id(owner), name] = look_up, owner, name, value
+        if (id(owner), name) not in self._noted:
+            self._noted.add((id(owner), name))
+            for column, entry in zip(self._values[look_up], (owner, name, value)):
+                column.append(entry)
         return value
 
     def _enclosed(self, function: Any) -> list[Any]:
@@ -179,7 +193,9 @@ class Reading:
         reached = [self.get(function.__globals__, name) for name in read]
         for name, value in zip(read, reached.copy()):
             if not isinstance(value, _BY_VALUE) and not hasattr(value, "__name__") and name not in _TABLES:
-                reached += type(value), _as_set_up(function.__code__.co_filename, name)
+                file = function.__code__.co_filename
+                reached += type(value), _as_set_up(file, name)
+                reached += [self.get(function.__globals__, each) for each in _called_to_set_up(file, name)]
         for module in [each for each in reached if isinstance(each, ModuleType) and _is_followed(each)]:
             reached += [self.get(vars(module), name) for name in names if name in vars(module)]
         defaults = function.__defaults__ and self.get(function, "__defaults__")

@@ -89,7 +89,7 @@ def test_a_race_of_an_earlier_release_goes_on_in_its_own_lanes(rates):
 
 
 def test_a_record_in_which_both_sides_had_more_time_is_refused():
-    record = race.read(ROOT / "experiments/race.json")
+    record = race.read(ROOT / "tests/released/race.json")
     longer = [each for each in record["laps"] if each["entry"].seconds > record["seconds"]]
     record["laps"] += [each | {"entry": each["entry"]._replace(lane=race.LANES[0])} for each in longer]
     with pytest.raises(UserError, match="mixes two searches"):
@@ -98,7 +98,7 @@ def test_a_record_in_which_both_sides_had_more_time_is_refused():
 
 def test_a_race_that_was_stopped_after_any_run_is_reported_as_unfinished(capsys, monkeypatch):
     monkeypatch.setattr(verdict, "_draw", lambda *_: None)
-    record = json.loads((ROOT / "experiments/race.json").read_text())
+    record = json.loads((ROOT / "tests/released/race.json").read_text())
     for count in range(len(record["laps"]) + 1):
         Path("race.json").write_text(json.dumps(record | {"laps": record["laps"][:count]}))
         try:
@@ -118,9 +118,8 @@ def test_the_time_needed_follows_the_losers_own_slope():
     assert "undetermined" in verdict.time_needed(loser - 0.1, loser, loser + noise, 4)
 
 
-@pytest.mark.parametrize("name", ["race.json", "race_600.json"])
-def test_the_docs_have_the_result_of_the_recorded_race(capsys, name):
-    race.main(["--report", str(ROOT / "experiments" / name)])
+def test_the_docs_have_the_result_of_the_recorded_race(capsys):
+    race.main(["--report", str(ROOT / "experiments/race_600.json")])
     figures = re.findall(r"\d\.\d\d+", capsys.readouterr().out)
     page = (ROOT / "docs/results.md").read_text("utf-8")
     assert len(figures) >= 9 and all(figure in page for figure in figures)

@@ -251,6 +251,11 @@ def test_a_knob_in_a_dict_or_an_object_counts_and_a_growing_log_does_not(tmp_pat
     assert found[0] == found[1] != found[2] == found[3]
 
 
+def test_an_edit_to_the_other_rotations_alone_counts(tmp_path):
+    edit = {"* size**-0.5": "* size**-0.5 * (1 if size == 32 else -1)"}
+    assert "rotate" in in_a_copy(tmp_path, "quartet.py", edit).stderr
+
+
 def test_an_edited_kernel_runs_only_on_purpose(tmp_path):
     edit = "nanoquartet/kernels/mxfp4.cpp", {"CLIP = 2.92247856": "CLIP = 2.5"}
     cache = {"QUARTET_CACHE": str(tmp_path / "cache"), "QUARTET_CPU": "portable"}
