@@ -6,6 +6,7 @@ released.json has those of the code that everyone else has. A run's edits are to
 """
 
 import functools
+import hashlib
 import json
 import re
 from collections.abc import Callable, Iterable
@@ -132,6 +133,11 @@ class Twins:
 
 def edits(*names: str) -> dict[str, str]:
     return original().edits(*names)
+
+
+def release_id() -> str:
+    """Of the method as it is released. An edit's digest covers some of that too, so it holds only under the same id."""
+    return hashlib.sha256(json.dumps(_recorded(RELEASE)).encode()).hexdigest()[:16]
 
 
 def present_record(path: Path = RECORD) -> str:

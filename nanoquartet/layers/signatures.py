@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from nanoquartet import kernels
 from nanoquartet.errors import is_out_of_memory, say_once
-from nanoquartet.kernels import steps
+from nanoquartet.kernels import steps, twins
 from nanoquartet.kernels.full_precision import rounds_float32
 from nanoquartet.layers import naming, stored_recipe
 from nanoquartet.layers.arguments import WithRecipe
@@ -149,5 +149,8 @@ def forward_edits(run: Mapping[str, Any]) -> list[str]:
 
 
 def edits_differ(run: Mapping[str, Any], backward: bool) -> bool:
-    then, used = run["edits"], _used(run, backward)
-    return {name: then[name] for name in used if name in then} != kernels.edits(*used)
+    """After an upgrade, all that can be told is whether there were edits, and whether there are."""
+    used = _used(run, backward)
+    then, now = {name: run["edits"][name] for name in used if name in run["edits"]}, kernels.edits(*used)
+    upgraded = run.get("versions", {}).get("method") != twins.release_id()
+    return bool(then) != bool(now) if upgraded else then != now

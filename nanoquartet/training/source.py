@@ -16,7 +16,7 @@ import torch
 
 from nanoquartet import toplevel
 from nanoquartet.errors import explain
-from nanoquartet.kernels import digests, steps
+from nanoquartet.kernels import digests, steps, twins
 
 Files = dict[str, bytes]  # by their paths inside source/
 _PACKAGE = Path(__file__).parent.parent
@@ -120,7 +120,8 @@ class Source:
     @functools.cached_property
     def release(self) -> dict[str, Any]:
         """For config.json."""
-        return {"versions": {"nanoquartet": self._version(), "torch": str(torch.__version__)}, "commit": self._commit()}
+        versions = {"nanoquartet": self._version(), "method": twins.release_id(), "torch": str(torch.__version__)}
+        return {"versions": versions, "commit": self._commit()}
 
     def store(self, place: Path, linear: str | None) -> None:
         """Whole or not at all."""

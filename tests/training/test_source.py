@@ -173,3 +173,16 @@ def test_experts_are_counted_and_a_direct_product_is_named(monkeypatch, capsys):
     assert f"{weights:,} linear weights" in said and "calls quartet.linear itself, with the recipe paper" in said
     small = "--n-layer 1 --n-embd 32 --seq-len 16 --batch-size 4 --tokens-per-param 2"
     assert train.read_settings(small.split()).steps == 2 * weights / 64
+
+
+def test_an_edited_run_resumes_after_an_upgrade_if_its_edit_is_still_there(monkeypatch):
+    monkeypatch.setattr(quartet, "_CLIP", 0.4)
+    run("a", "--stop-after 3")
+    monkeypatch.setattr(twins, "release_id", lambda: "a later release")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(quartet, "_CLIP", 2.92247856 / 6)
+        with pytest.raises(SystemExit, match="other code than is now in quartet.py"):
+            resume("a")
+    monkeypatch.setattr(quartet, "absmax", lambda h: h.abs().amax(-1, keepdim=True))  # as that release has it
+    resume("a")
+    assert config("a")["finished"]
