@@ -66,7 +66,7 @@ def of_a_pass(recipe: Any, name: str) -> str | None:
 
 def check_choices(given: Iterable[Any], choices: Collection[Any], of: str = "") -> None:
     for value in given:
-        if not isinstance(value, str | int) or value not in choices:
+        if not isinstance(value, (str, int)) or value not in choices:
             raise ValueError(f"unknown choice {value!r}{of}: use one of {', '.join(map(str, choices))}")
 
 
@@ -159,7 +159,7 @@ def parse(text: Any, fwd: Any, bwd: Any, recipes: Mapping[str, Any], quantizers:
     flags = {name: method for name, method in (("fwd", fwd), ("bwd", bwd)) if method is not None}
     if is_recipe:
         return _apply(text, [], flags, quantizers)
-    if not isinstance(text, str | None):
+    if text is not None and not isinstance(text, str):
         raise ValueError(f"a recipe is a text such as 'nvfp4', or a quartet.Recipe, and not {text!r}")
     remember = not torch.compiler.is_compiling() and all(isinstance(method, str) for method in flags.values())
     if remember and (text, fwd, bwd) in _parsed:
