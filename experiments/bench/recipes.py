@@ -25,6 +25,9 @@ _RECIPES += ["mxfp4", "nvfp4", "quartet-ii"]
 class Torchao(SimulatedLinear):
     """The recipe mxfp4, with each operand through torchao's to_mx. It multiplies in BF16 if the hardware has that."""
 
+    def operands(self, x: Tensor, w: Tensor) -> Pair:
+        return x, w  # each product rounds its own
+
     def product(self, x: Tensor, w: Tensor) -> Tensor:
         from torchao.prototype.mx_formats.mx_tensor import to_dtype, to_mx
 
