@@ -109,7 +109,7 @@ def preset_defaults(preset: str) -> flags.Flags:
 
 def read_settings(argv: list[str] | None) -> Settings:
     given = flags.parse(Settings, argv, __doc__)
-    if given.get("resume") or given.get("repeat"):
+    if given.get("resume") or given.get("repeat") or given.get("trunk"):
         defaults = resolve.of_the_run(Settings, given)
     elif given.get("init_from"):
         defaults = resolve.of_the_model(Settings, given)

@@ -248,6 +248,15 @@ def _draw(runs: dict[str, Points], best: Fit, laws: dict[str, Law], source: str,
     figures.save(picture, path)
 
 
+def _whole_runs(results: list[Result]) -> list[Result]:
+    whole = [result for result in results if not Label.of(result.method).is_a_fork]
+    if not whole:
+        raise UserError("these runs are all forks, and the law is of whole runs. Sweep without --fork.")
+    if len(whole) < len(results):
+        cli.show("note: left out the forks, since the law is of whole runs")
+    return whole
+
+
 @cli.command()
 def main(argv: list[str] | None = None) -> None:
     parser = script_parser(__doc__, "scaling_law")
@@ -265,7 +274,7 @@ def main(argv: list[str] | None = None) -> None:
         n = np.full(5, _TABLE_3_N)
         runs = {name: Points(n, n * _TABLE_3_RATIOS, np.array(losses)) for name, (losses, _) in TABLE_3.items()}
     else:
-        runs = _by_method(read_results(args.paths or [Path(__file__).with_name("results.csv")]))
+        runs = _by_method(_whole_runs(read_results(args.paths or [Path(__file__).with_name("results.csv")])))
     if not args.paper and "bf16" not in runs:
         raise UserError("stage 1 needs runs of the method bf16. Add some, or take the published law with --paper.")
     best = fit(runs, args.form, PUBLISHED if args.paper else None)

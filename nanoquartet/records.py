@@ -17,6 +17,8 @@ class RunConfig(TypedDict, total=False):
     id: str
     preset: str
     init_from: str | None
+    trunk: str | None
+    fork: str | None
     fwd: str | None  # layers/stored_recipe.py reads these two and the recipe
     bwd: str | None
     linear: str | None

@@ -13,6 +13,7 @@ from scipy import stats
 
 from experiments.common import figures, tables
 from experiments.common.runs import Label, Result
+from nanoquartet import cli
 from nanoquartet.errors import UsageError, UserError
 
 _Losses = dict[int, float]  # by seed
@@ -177,4 +178,8 @@ def report(results: list[Result], baseline: str | None, figure: Path) -> None:
     columns = zip([*header, "Of Quartet's gap, closed"], *summarize(results, baseline or "bf16"))
     names, *rows = zip(*(column for column in columns if any(column[1:])))
     tables.print_table(names, rows)
+    if any(label.is_a_fork for label in labels):
+        cli.show(
+            "A fork trained only the end with its method, from a trunk that favours its own. Whole runs differ more."
+        )
     _draw(results, baseline or "bf16", figure)

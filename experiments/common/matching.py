@@ -29,6 +29,7 @@ def wanted(settings: train.Settings, varied: list[str]) -> Flags:
         "encoding",
         "micro_batch",
         "val_windows",
+        "fork",
         *varied,
     ]
     found = {name: values[name] for name in names if name not in _METHOD}

@@ -56,6 +56,7 @@ DIVERGED = "diverged"  # the sweep leaves an empty file of this name in such a r
 _NO_SETTINGS = {"fwd", "bwd", "linear", "recipe", "seed", "version", "id", "block_weights", "vocab_size", "marks"}
 _NO_SETTINGS |= {"tokens_per_param", "epochs", "budget", "unfitted", "val_batches", "val_loss_before"}
 _NO_SETTINGS |= {"source", "rope_stretch", "reader", "bytes_per_token", "command", "versions", "commit", "finished"}
+_NO_SETTINGS |= {"trunk"}
 _HARMLESS = {"device", "backend", "compile", "fsdp", "save_seconds", "val_every", "sample_tokens", "wandb"}  # to a loss
 _SHAPE = {"preset", "n_layer", "n_embd", "n_head", "n_kv_head", "mlp_width"}
 
@@ -79,7 +80,11 @@ class Label(str):
     @property
     def text(self) -> list[str]:
         """Losses compare only where this is the same."""
-        return [setting for setting in self.settings if setting.startswith(("data=", "tokenizer="))]
+        return [setting for setting in self.settings if setting.startswith(("data=", "tokenizer=", "fork="))]
+
+    @property
+    def is_a_fork(self) -> bool:
+        return any(setting.startswith("fork=") for setting in self.settings)
 
 
 class Result(NamedTuple):
@@ -198,7 +203,7 @@ def _differences(name: str, settings: dict[Result, dict[str, Any]], with_size: b
         kinds = len(set(map(_spelled, values.values())))
         short = kinds == len({_spelled(value, short=True) for value in values.values()})
         for result, value in values.items():
-            if kinds > 1 and value is not None:
+            if (kinds > 1 or name == "fork") and value is not None:  # a fork always says so
                 yield result, f"{name if '.' in name else name.replace('_', '-')}={_spelled(value, short)}"
 
 

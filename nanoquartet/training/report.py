@@ -36,6 +36,8 @@ def print_start(out: Path, config: RunConfig, step: int, what_runs: str, batches
     show(f"model   {blocks}, with {config['block_weights']:,} linear weights")
     if config["init_from"]:
         show(f"from    {config['init_from']}")
+    if config.get("fork"):
+        show(f"fork    of {config['fork']}, in {config['trunk']}")
     kept = f", except in {' '.join(config['keep_bf16'])}" if config["keep_bf16"] else ""
     show(f"linear  {what_runs}{kept}" + "; the head trains in FP4 too" * (config.get("head") == "fp4"))
     for line in _own_formats(model):

@@ -17,7 +17,7 @@ from nanoquartet.errors import UsageError, UserError, bad_flags
 from nanoquartet.hf import llama
 from nanoquartet.layers import naming, stored_recipe
 from nanoquartet.records import Checkpoint
-from nanoquartet.training import flags, folder, stored
+from nanoquartet.training import flags, folder, forking, stored
 from nanoquartet.training.flags import Flags, name_of
 from nanoquartet.training.settings import Options, absolute_model, reading, recipe_defaults
 
@@ -51,12 +51,20 @@ def _recipe_over(own: Flags, given: Flags) -> Flags:
 
 
 def of_the_run(settings: type[Options], given: Flags) -> Flags:
-    """For --resume and --repeat. The flags that were given may not change its recipe, but for a repeat's seed."""
-    if given.get("repeat") and given.get("resume"):
-        raise UsageError("--repeat starts a run anew, and --resume goes on with one: give one of them")
+    """For --resume, --repeat and --trunk. Flags may change no more than a repeat's seed, or a fork's quantization."""
+    if sum(bool(given.get(name)) for name in ("resume", "repeat", "trunk")) > 1:
+        raise UsageError("--repeat and --trunk start a new run, and --resume goes on with one: give one of them")
+    if given.get("trunk"):
+        own = forking.settings(given)
+        return _stored(settings, given, Path(own["trunk"])) | own | {"out": None}
     out = given.get("repeat") or given.get("out") or folder.latest()
     if given.get("repeat") and not (out / "config.json").is_file():
         raise UserError(f"{out} holds no run to repeat. Name a folder that train.py wrote.")
+    return _stored(settings, given, out)
+
+
+def _stored(settings: type[Options], given: Flags, out: Path) -> Flags:
+    """The settings of the run in `out`."""
     recipe = recipe_defaults(settings)
     config = folder.read_config(out)
     saved: Flags = {**recipe, "reader": 1, **config}  # a flag that is newer than the run has its default
@@ -71,8 +79,8 @@ def of_the_run(settings: type[Options], given: Flags) -> Flags:
             continue
         if name in recipe and saved[name] != (absolute_model(value) if name == "init_from" else value):
             conflict = f"{name_of(name)} {value} conflicts with the run in {out}, which has {saved[name]}"
-            anew = "" if name in _WITH_THE_WEIGHTS else f", or start a new run from its weights with --init-from {out}"
-            raise UsageError(f"{conflict}: leave it out{anew}")
+            other = "" if name in _WITH_THE_WEIGHTS else f", or start a new run from its weights with --init-from {out}"
+            raise UsageError(f"{conflict}: leave it out{other}")
     own = folder.tokenizer_spec(out, config)
     named = tokenizers.absolute(given["tokenizer"]) if "tokenizer" in given and os.path.isfile(own) else None
     if named and tokenizers.identity(named) == tokenizers.identity(own):
@@ -229,7 +237,7 @@ def _fine_tune(settings: Any, data: Corpus) -> Any:
 
 def with_data(settings: Any, data: Corpus) -> Any:
     """train.py's Settings, now that the data is known."""
-    if settings.resume or settings.repeat:
+    if settings.resume or settings.repeat or settings.trunk:
         return settings
     settings = replace(settings, budget=reading(asdict(settings))["budget"])  # to get the same tokens on resuming
     if settings.init_from:

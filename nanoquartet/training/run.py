@@ -17,7 +17,7 @@ from nanoquartet.errors import Diverged, UserError
 from nanoquartet.layers import signatures, stored_recipe
 from nanoquartet.layers.choosing import recipes_of, set_recipes, weights_in
 from nanoquartet.records import RunConfig, quantized_steps
-from nanoquartet.training import code, folder, optimizers, plus, report, stopping, stored
+from nanoquartet.training import code, folder, forking, optimizers, plus, report, stopping, stored
 from nanoquartet.training import settings as flags
 from nanoquartet.training.batches import Batches
 from nanoquartet.training.shards import bare, gathered, whole
@@ -79,6 +79,7 @@ class Run:
         self._step_tokens = batches.batch_size * batches.seq_len
         self._best, self._best_step = math.inf, 0  # validation loss
         self._log: IO[bytes] | None = None
+        self._first_rows = b""  # of a fork's log: its trunk's
         self._wandb: Any = None
         self._optimizer = optimizers.State(optimizer, model)
         if plus.is_in(self.config["recipe"]) and not self._optimizer.is_plain():
@@ -91,12 +92,21 @@ class Run:
             self._resume()
         if self.settings.repeat:
             self._mention_other_code(self.settings.repeat)
+        if self.step == 0 and self.config["trunk"]:
+            self._fork()
         if self.step == 0 and self.config["init_from"]:  # also when a run resumes that had saved nothing
             origin = stored.read(self.config["init_from"], self.config["tokenizer"])
             self.config["init_id"] = origin.identity
             stored.copy_weights(origin, self.model)
             stored.mention_edits(origin, self.model, self.config["linear"])
             stored.mention_repeats(origin, self.config)
+
+    def _fork(self) -> None:
+        place, trunk = Path(str(self.config["trunk"])), forking.checkpoint(self.config)
+        self.config["code"] = code.continued(self._config_in(place).get("code", {}), self.config["code"])
+        stored.load_weights(place, self.model, trunk["model"])
+        self._optimizer.restore(trunk, place)
+        self.step, self._first_rows = trunk["step"], (place / "log.jsonl").read_bytes()
 
     def _config_in(self, out: Path) -> RunConfig:
         """Of the run to resume or to repeat, which must have had this one's tokens."""
@@ -129,7 +139,7 @@ class Run:
 
     @property
     def _place(self) -> Path:
-        return self.out / (f"source-{self.step}" if self.step else "source")
+        return self.out / (f"source-{self.step}" if self.step and not self._first_rows else "source")
 
     def _resume(self) -> None:
         saved, path = self._config_in(self.out), self.out / "ckpt.pt"
@@ -161,6 +171,8 @@ class Run:
         if self._source:
             self._source.store(self._place, self.config["linear"])
         folder.write_config(self.out, self.config)
+        if self._first_rows:
+            (self.out / "log.jsonl").write_bytes(self._first_rows)
         self._log = cleanup.enter_context(folder.open_log(self.out, self.step))
         if self.settings.wandb:
             self._wandb = cleanup.enter_context(report.open_wandb(self.out, self.config))

@@ -36,6 +36,7 @@ class Options:
     out: Path | None = flag("the run's folder (default: a new one under runs/)", None)
     resume: bool = flag("go on with the run in --out, or else the latest under runs/", False)
     repeat: Path | None = flag("train this run again, into --out. Its source/train.py has the run's own code", None)
+    trunk: str | None = flag("go on from this stopped run, into --out, and with this command's recipe", None)
     stop_after: int | None = flag("save and stop after this many more steps", None, least=1)
     save_seconds: float = flag("time between checkpoints (default: 30 for tiny, else 600)")
     val_every: int = flag("steps between validations", 500, least=1)
@@ -51,6 +52,7 @@ class Options:
     source: dict[str, Any] | None = not_a_flag(None)  # its config.json, if it came from Hugging Face
     budget: int | None = not_a_flag(None)  # the tokens that were asked of the data
     unfitted: dict[str, Any] | None = not_a_flag(None)  # the length and rate, before a short text lowered them
+    fork: str | None = not_a_flag(None)  # the --trunk's recipe and share of the steps, as in "paper@0.8"
     given: tuple[str, ...] = not_a_flag(())  # the flags on this command line
     command: tuple[str, ...] = dataclasses.field(
         default=(), compare=False, metadata={"hidden": True}
