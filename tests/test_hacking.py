@@ -1,4 +1,4 @@
-"""Each exercise of docs/hacking.md, applied from the page to a copy of the checkout, takes effect and resumes."""
+"""Each exercise of docs/hacking.md runs as the page has it. An edit, made in a copy, takes effect and resumes."""
 
 import math
 import os
@@ -6,18 +6,34 @@ import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
 
-import quartet
+from experiments import ablate, sweep
 from nanoquartet.hf import plain
 from quartet import model
 from short_runs import assert_same_run, checkpoint, flags, rows, write_text
 from support import ROOT, error, missing
+from sweeps import table
 
 PAGE = (ROOT / "docs" / "hacking.md").read_text("utf-8")
-EXERCISES = dict(re.findall(r"(?ms)^### \d+\. (.*?)\n(.*?)(?=^#|\Z)", PAGE))
+ALL = dict(re.findall(r"(?ms)^### \d+\. (.*?)\n(.*?)(?=^#{2,3} |\Z)", PAGE))
+EXERCISES = {title: text for title, text in ALL.items() if "```diff" in text}
+OFF_THE_PAGE = {  # other edits that train.py invites
+    "A z-loss": """```diff
+--- train.py
+-    return cross_entropy(logits, targets)
++    z = logits.float().logsumexp(-1)[targets != -100]
++    return cross_entropy(logits, targets) + 1e-2 * z.square().sum()
+```""",
+    "Score only some targets": """```diff
+--- train.py
++    batch.targets[:, : settings.seq_len // 2] = -100
+     tokens = max(1, ranks.sum(batch.scored_tokens()))
+```""",
+}
 
 # Importing torch takes longer than the runs do, so it is imported once, and each copy gets a fork of that process.
 IN_EACH_COPY = """
@@ -27,13 +43,12 @@ def work(folder, flags):
     os.chdir(folder)
     sys.path.insert(0, folder)
     sys.stdout = sys.stderr = open("output.txt", "w", encoding="utf-8")
-    import quartet, train
+    import train
 
     train.main([*flags, "--out", "whole"])
     train.main([*flags, "--out", "resumed", "--stop-after", "3"])
     train.main(["--resume", "--out", "resumed"])
-    x, w = torch.randn(2, 64, 64)
-    torch.save([x, w, quartet.linear(x, w)], "product.pt")
+    open("done", "w").close()
 
 for folder, flags in zip(sys.argv[1::2], sys.argv[2::2]):
     process = multiprocessing.get_context("fork").Process(target=work, args=(folder, flags.split()))
@@ -62,7 +77,7 @@ def copies(tmp_path_factory, cache):
     if not hasattr(os, "fork"):
         missing("os.fork")
     folders, arguments = {}, []
-    for title, exercise in {"unedited": "", **EXERCISES}.items():
+    for title, exercise in {"unedited": "", **EXERCISES, **OFF_THE_PAGE}.items():
         folder = folders[title] = tmp_path_factory.mktemp("checkout")
         shutil.copytree(ROOT / "nanoquartet", folder / "nanoquartet")
         for file in [*ROOT.glob("*.py"), ROOT / "mxfp4.cu"]:
@@ -85,19 +100,8 @@ def losses(folder):
     return [row["loss"] for row in rows(folder / "whole")]
 
 
-def no_rotation(edited, unedited):
-    def distance_from_unrotated(folder):
-        x, w, y = torch.load(folder / "product.pt")
-        codes, scales, _ = quartet.QUANTIZERS["quest"](torch.stack([x, w]).unflatten(-1, (-1, 32)))
-        x, w = (codes * scales).flatten(-2)
-        return error(y, x @ w.T)
-
-    assert distance_from_unrotated(edited) < 0.04 < distance_from_unrotated(unedited)
-    assert losses(edited) != losses(unedited) and "has been edited" not in output(edited)
-
-
 def new_quantizer(edited, unedited):
-    assert checkpoint(edited / "whole")["config"]["fwd"] == "int4" and losses(edited) != losses(unedited)
+    assert checkpoint(edited / "whole")["config"]["fwd"] == "int3" and losses(edited) != losses(unedited)
     assert "has been edited" not in output(edited)
 
 
@@ -127,7 +131,13 @@ def some_targets(edited, unedited):
 
 def muon(edited, unedited):
     assert losses(edited)[0] == losses(unedited)[0] and losses(edited) != losses(unedited)
-    assert b"momentum_buffer" in checkpoint(edited / "whole")["optimizer_rest"].numpy().tobytes()
+    assert "momentum_buffer" in checkpoint(edited / "whole")["optimizer"]["blocks.0.attn.qkv.weight"]
+
+
+def experts(edited, unedited):
+    saved = checkpoint(edited / "whole")
+    assert saved["recipes"]["blocks.0.mlp.other"] == "paper" and "calls quartet.linear" not in output(edited)
+    assert saved["config"]["block_weights"] > checkpoint(unedited / "whole")["config"]["block_weights"]
 
 
 def own_layer(edited, unedited):
@@ -135,19 +145,19 @@ def own_layer(edited, unedited):
 
 
 EFFECTS = {
-    "No rotation": no_rotation,
     "A new quantizer": new_quantizer,
     "Log the share of clipped values": clipped_share,
     "An attention window": window,
+    "Muon beside AdamW": muon,
+    "Experts": experts,
+    "Your own layer": own_layer,
     "A z-loss": z_loss,
     "Score only some targets": some_targets,
-    "Muon beside AdamW": muon,
-    "Your own layer": own_layer,
 }
 
 
 def test_the_page_is_short_and_all_of_its_diffs_are_tried():
-    assert list(EXERCISES) == list(EFFECTS) and PAGE.count("```diff") == len(EFFECTS)
+    assert [*EXERCISES, *OFF_THE_PAGE] == list(EFFECTS) and PAGE.count("```diff") == len(EXERCISES)
     assert max(len(diff_of(exercise)) for exercise in EXERCISES.values()) <= 12 and len(PAGE.split()) <= 900
 
 
@@ -157,7 +167,22 @@ def test_an_exercise_takes_effect_and_resumes(title, copies):
         missing("torch 2.9")
     edited, unedited = copies[title], copies["unedited"]
     for folder in unedited, edited:
-        assert (folder / "product.pt").exists(), output(folder)
+        assert (folder / "done").exists(), output(folder)
     EFFECTS[title](edited, unedited)
     assert "at step 3 of 6" in output(edited)
     assert_same_run(edited / "resumed", edited / "whole")
+
+
+@pytest.mark.usefixtures("in_a_fresh_folder", "drawn")
+def test_the_commands_on_the_method_run_and_each_recipe_changes_what_is_measured(sweep_flags, swept, capsys):
+    (command,) = re.findall(r"(?s)experiments.sweep (.*?) +#", PAGE)
+    sweep.main([*command.replace("\\", "").split(), *sweep_flags, "--seeds", "0"])
+    last_losses = [rows(path.parent)[-1]["val_loss"] for path in Path("runs/class").glob("*/config.json")]
+    assert len(set(last_losses)) == len(last_losses) == 6
+    probes = re.findall(r"Probe with `--methods (.*?)`", PAGE)
+    assert len(probes) == 2
+    for methods in map(str.split, probes):
+        capsys.readouterr()
+        ablate.main([f"--ckpt={swept / 'bf16-1x32-0.02x-seed0'}", "--batches=2", "--methods", *methods])
+        printed = table(capsys)
+        assert len({printed[method][2].split()[0] for method in methods}) == len(methods)  # the error of one draw
