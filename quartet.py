@@ -212,7 +212,8 @@ def _matrix(size: int, device: torch.device) -> Tensor:
 def _signs(r: Recipe, dy: Tensor) -> Tensor | None:
     """With other signs at each step, rounding errors do not repeat, and so they average out."""
     if r.signs == "fresh":
-        return 2 * kernels.coin_flips(dy, max(r.dx.rotation, r.dw.rotation, 32)) - 1
+        flips = kernels.coin_flips(dy, max(r.dx.rotation, r.dw.rotation, 32))
+        return torch.threshold(flips, 0, -1)  # each 0 becomes -1
     return on_device(_FIXED_SIGNS, dy.device) if r.signs == "fixed" else None
 
 

@@ -25,7 +25,9 @@ from nanoquartet.training.settings import Options
 def seed_torch(seed: int, step: int = 0, rank: int = 0) -> None:
     """A step's backward signs follow from these three numbers, so a checkpoint needs no random state."""
     mixed = np.random.SeedSequence([seed, step, rank]).generate_state(1)
-    torch.manual_seed(int(mixed[0]))
+    # For each kind of device that it has not started, torch.manual_seed formats a traceback: 2% of a small step.
+    generators = torch if torch.accelerator.is_available() else torch.default_generator
+    generators.manual_seed(int(mixed[0]))
 
 
 class _Reaching(torch.autograd.Function):
