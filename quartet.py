@@ -221,12 +221,13 @@ def _signs(r: Recipe, dy: Tensor) -> Tensor | None:
 def rotate(x: Tensor, signs: Tensor | None = None, p: Product = Recipe.y) -> Tensor:
     """[..., K] -> [..., K/32, 32]: H(x), or with signs the paper's Ĥ(x, ξ). Signs after H would randomize nothing."""
     x = grouping.padded(x, p).float()
-    if p.rotation:
-        matrix = _matrix(p.rotation, x.device)
-        if signs is not None:
-            matrix = signs[: p.rotation, None] * matrix
-        x = full_precision.matmul(grouping.split(x, p.rotation), matrix).flatten(-2)
-    return grouping.split(x, p.group)
+    if not p.rotation:  # a copy, since a quantizer may write into it
+        return grouping.split(x.clone(memory_format=torch.contiguous_format), p.group)
+    matrix = _matrix(p.rotation, x.device)
+    if signs is not None:
+        matrix = signs[: p.rotation, None] * matrix
+    h = full_precision.matmul(grouping.split(x, p.rotation), matrix)
+    return grouping.split(h.flatten(-2), p.group)
 
 
 def unrotate(h: Tensor, size: int, rotation: int = 32) -> Tensor:

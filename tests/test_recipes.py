@@ -234,6 +234,14 @@ def test_one_operand_changes_one_result(backend, operand, result):
 
 
 @BACKENDS
+def test_with_no_rotation_a_quantizer_that_writes_into_h_spoils_no_operand(backend, monkeypatch):
+    monkeypatch.setitem(QUANTIZERS, "mine", lambda h: (h.mul_(2), torch.full_like(h[..., :1], 0.5), None))
+    layer, x, dy = case("mine:mine,rotation=0,requantize=off", backend, 64, 64, 64)
+    want = torchs(layer, x, dy)
+    torch.testing.assert_close(run(layer, x, dy), want, rtol=0, atol=1e-4)
+
+
+@BACKENDS
 def test_weights_only_multiplies_x_by_the_rounded_weights(backend):
     layer, x, _ = case("y.x=bf16", backend)
     assert error(layer(x), x @ layer.rounded(layer.weight.detach()).T) < 1e-5

@@ -47,8 +47,6 @@ def rotate(twin: Any, x: Any, signs: Any = None, p: Any = None) -> Any:
     if p.rotation not in around.ROTATIONS or not _can_read(signs, p.rotation):
         return None
     width = x.shape[1] + -x.shape[1] % max(p.group, p.rotation)
-    if not p.rotation and x.is_contiguous():  # there is nothing to gain
-        return None
     return grouping.split(around.rotate(x, p.kernels, p.rotation, width, signs), p.group)
 
 
