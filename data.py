@@ -98,7 +98,7 @@ class _Writer:
         self.folder, self.meta, self.tokenizer, self.bar = folder, meta, tokenizer, bar
         self.dtype = np.dtype(token_files.dtype_for(tokenizer.vocab_size))
         self.waiting: dict[str, list[bytes]] = {"val": [], "train": []}
-        self.tokens = dict(meta["written"])  # with those that wait
+        self.tokens = {"skipped": meta.get("skipped", 0)} | meta["written"]  # with those that wait
         self.control = re.compile("|".join(map(re.escape, tokenizer.control)) or "(?!)")
         meta.update(vocab_size=tokenizer.vocab_size, dtype=self.dtype.str)
 
@@ -115,13 +115,15 @@ class _Writer:
         return np.array(ids, self.dtype).tobytes()
 
     def add(self, split: str, pieces: list[Piece]) -> None:
+        """To "train" or "val". Tokens that are "skipped" are only counted."""
         meta = self.meta
-        ended = meta.setdefault("ended", {"val": True, "train": True})  # whether the split's last document has
-        starts = [ended[split], *(piece.ends_document for piece in pieces)]
+        ended = meta.setdefault("ended", {})  # whether the split's last document has
+        starts = [ended.get(split, True), *(piece.ends_document for piece in pieces)]
         with ThreadPool(None if len(pieces) > 8 else 1) as pool:  # tiktoken and `tokenizers` release the GIL
             chunks = pool.starmap(self._encode, zip(pieces, starts))
         ended[split] = starts[-1]
-        self.waiting[split] += chunks
+        if split in self.waiting:
+            self.waiting[split] += chunks
         self.tokens[split] += sum(map(len, chunks)) // self.dtype.itemsize
         self.bar.update(min(self.tokens["train"], self.bar.total or math.inf) - self.bar.n)
         if split == "val":
@@ -141,14 +143,15 @@ class _Writer:
         for split, chunks in self.waiting.items():
             token_files.write(self.folder / f"{split}.bin", written[split] * self.dtype.itemsize, chunks)
             chunks.clear()
-        self.meta.update(written=dict(self.tokens), position=position)
+        written = {split: self.tokens[split] for split in written}
+        self.meta.update(written=written, skipped=self.tokens["skipped"], position=position)
         token_files.save_meta(self.folder, self.meta)
 
 
 def _start() -> Meta:
     """The progress of a folder that has no tokens yet."""
-    ended = {"train": True, "val": True}
-    return {"position": [0, 0], "written": {"train": 0, "val": 0}, "val_bytes": 0, "ended": ended, "left_some": False}
+    counts = {"written": {"train": 0, "val": 0}, "skipped": 0, "val_bytes": 0}
+    return counts | {"position": [0, 0], "ended": {}, "left_some": False}
 
 
 # A stream, or a short text, is read from its start.
@@ -245,14 +248,23 @@ def _stretches(files: list[File], read: Read) -> Iterator[tuple[int, float, _Tex
         deque(pieces, maxlen=0)  # skips what the caller left
 
 
+def _take_share(writer: _Writer, split: str, text: _Text, share: float, budget: float) -> None:
+    """From one stretch, until the split has this share of the budget."""
+    places = max(16, budget // 512)  # a small budget comes from fewer
+    due = budget if budget == math.inf else budget * math.ceil(places * share) / places
+    while (lacking := due - writer.tokens[split]) > 0:
+        batch = list(text.take(min(_BATCH_CHARS, lacking * writer.meta["val_bytes"] / writer.tokens["val"])))
+        if not batch:
+            break
+        writer.add(split, batch)
+
+
 def _write_sample(writer: _Writer, files: Files, read: Read, budget: float) -> None:
     """Each stretch gives its share of the validation text, then its share of the budget. The rest is not tokenized."""
     meta, tokens = writer.meta, writer.tokens
     if files.val and not tokens["val"]:
         for _, share, text in _stretches(files.val, read):
             writer.add("val", list(text.take(_VAL_CHARS * share - meta["val_bytes"])))
-    aim = budget * meta.get("aim", 1)
-    places = max(16, aim // 512)  # a small budget comes from fewer
     for index, (total, share, text) in enumerate(_stretches(files.train, read)):
         if index < meta["position"][0]:
             continue
@@ -260,12 +272,8 @@ def _write_sample(writer: _Writer, files: Files, read: Read, budget: float) -> N
             writer.add("val", list(text.take(min(_VAL_CHARS, total / 10) * share - meta["val_bytes"])))
         if not tokens["val"]:
             raise UserError(f"{meta['source']} {_TOO_SHORT}")
-        due = aim if aim == math.inf else aim * math.ceil(places * share) / places
-        while (lacking := due - tokens["train"]) > 0:
-            batch = list(text.take(min(_BATCH_CHARS, lacking * meta["val_bytes"] / tokens["val"])))
-            if not batch:
-                break
-            writer.add("train", batch)
+        _take_share(writer, "skipped", text, share, meta["recipe"].get("skip", 0))
+        _take_share(writer, "train", text, share, budget * meta.get("aim", 1))
         meta["left_some"] = meta.get("left_some") or any(text.take(1))
         if tokens["train"] - meta["written"]["train"] >= _BATCH_CHARS / 4:
             writer.save([index + 1, 0])
@@ -327,16 +335,14 @@ def _has_enough(meta: Meta, budget: float) -> bool:
     return meta["tokens"]["train"] >= budget or (has_all and not meta.get("left_some"))
 
 
-def _prepare(
-    source: Source, spec: str, budget: float, column: str | None, encoding: str | None, special: bool, out: Path | None
-) -> tuple[Path, Meta]:
-    """Tokenize a source into `out` or the cache, as far as the budget needs and no earlier call has."""
+def _recipe(
+    name: str, files: Files | None, spec: str, column: str | None, encoding: str | None, special_tokens: bool
+) -> dict[str, Any]:
+    """All that decides a source's tokens, but for their number."""
     with explain(f"unknown encoding {encoding!r}", "Use a name like utf-8, cp1252 or utf-16-le.", LookupError):
         "".encode(encoding or "utf-8")
-    name = "allenai/c4:en" if sources.parts(source) == ["c4"] else sources.label(source)
-    files = None if sources.is_on_hub(name) else sources.local(source, column)
     stamps = [(str(file), file.size, file.path.stat().st_mtime_ns) for file in files.train + files.val] if files else []
-    recipe: dict[str, Any] = {  # all that decides the tokens
+    recipe: dict[str, Any] = {
         "source": sources.digest(stamps or name),
         "tokenizer": tokenizers.identity(spec),
         "column": column or "text",
@@ -344,11 +350,24 @@ def _prepare(
     }
     if marks := tokenizers.declared(spec):
         recipe["marks"] = [marks["bos"], marks["eot"]]
-    if special:
+    if special_tokens:
         recipe["special_tokens"] = True
-    read = partial(documents.pieces, column=column, encoding=encoding)
+    return recipe
+
+
+def _from_text(
+    source: Source, spec: str, budget: float, skip: int, out: Path | None, column: str | None, **reading: Any
+) -> Corpus:
+    """Tokenize a source into `out` or the cache, as far as the budget needs and no earlier call has."""
+    name = "allenai/c4:en" if sources.parts(source) == ["c4"] else sources.label(source)
+    files = None if sources.is_on_hub(name) else sources.local(source, column)
+    recipe = _recipe(name, files, spec, column, **reading)
+    read = partial(documents.pieces, column=column, encoding=recipe["encoding"])
     if files and name != "stdlib" and _length_up_to(files.train, read, _SMALL) >= _SMALL:
         recipe["spread"] = str(budget)  # a sample cannot grow: each budget has its own
+        if skip:
+            recipe["skip"], skip = skip, 0  # each stretch skips its share
+    budget += skip
 
     folder = out or quartet.cache_folder("data") / sources.digest([recipe, column])
     folder.mkdir(parents=True, exist_ok=True)
@@ -358,7 +377,7 @@ def _prepare(
             _check_same_text(out, meta, recipe)
         if meta.get("tokens"):
             if _has_enough(meta, budget):
-                return folder, meta
+                return token_files.open_ours(name, folder, meta, spec)
             token_files.set_aside(folder, meta)
         if meta.get("recipe") != recipe:
             meta = {"nanoquartet_format": token_files.FORMAT, "recipe": recipe} | _start()
@@ -370,7 +389,7 @@ def _prepare(
         meta["notes"] = _notes(meta, files, column)
         if out:
             token_files.save_meta(out, meta)
-    return folder, meta
+        return token_files.open_ours(name, folder, meta, spec, skip)
 
 
 def _token_folder(names: list[str]) -> Path | None:
@@ -402,7 +421,7 @@ def _open_tokens(names: list[str], folder: Path, spec: str | None) -> Corpus:
     return token_files.open_ours(sources.label(names), versions[0], token_files.read_meta(versions[0]), spec)
 
 
-def _already_made(name: str, folder: Path | None, spec: str | None, budget: float) -> Iterator[Corpus]:
+def _already_made(name: str, folder: Path | None, spec: str | None, budget: float, skip: int) -> Iterator[Corpus]:
     """The tokens that a stored run may have begun on: each size that its token folder has had, or all in the cache."""
     if folder and not token_files.read_meta(folder):
         with suppress(UserError):
@@ -411,9 +430,10 @@ def _already_made(name: str, folder: Path | None, spec: str | None, budget: floa
     for place in token_files.versions(folder) if folder else cached:
         with suppress(UserError, OSError, LookupError):  # damaged, or of another tokenizer
             meta = token_files.read_meta(place)
-            counts = meta["tokens"] or meta["written"] | {"train": int(min(budget, meta["written"]["train"]))}
+            first = 0 if meta["tokens"] or "spread" in meta["recipe"] else skip
+            counts = meta["tokens"] or meta["written"] | {"train": int(min(first + budget, meta["written"]["train"]))}
             if all(counts.values()):
-                yield token_files.open_ours(name, place, meta | {"tokens": counts}, spec)
+                yield token_files.open_ours(name, place, meta | {"tokens": counts}, spec, first)
 
 
 def load(
@@ -425,26 +445,29 @@ def load(
     column: str | None = None,
     encoding: str | None = None,
     special_tokens: bool = False,
+    skip: int = 0,
     fingerprint: str | None = None,
     out: Path | None = None,
 ) -> Corpus:
     """Token files whole, or `budget` training tokens of a text, by `tokenizer` or else `default`.
 
+    `skip` leaves out the text that a budget of that size gets, so there may be few tokens left, or none.
     With a stored run's `fingerprint`, tokens that have it come first, if any are still here.
     """
     spec = tokenizers.absolute(tokenizer) if tokenizer else None
     name, names, most = sources.label(source), sources.parts(source), budget or math.inf
     with explain(f"cannot load {name}", "Check paths and free space (QUARTET_CACHE moves the cache).", OSError):
         folder = _token_folder(names)
-        for corpus in _already_made(name, folder, spec, most) if fingerprint else ():
+        for corpus in _already_made(name, folder, spec, most, skip) if fingerprint else ():
             if corpus.fingerprint == fingerprint:
                 return corpus
         if folder and out:
             raise UserError(f"{name} holds tokens already. Pass it to train.py as --data.")
         if folder:
             return _open_tokens(names, folder, spec)
-        folder, meta = _prepare(source, spec or default, most, column, encoding, special_tokens, out)
-        return token_files.open_ours(name, folder, meta, spec)
+        return _from_text(
+            source, spec or default, most, skip, out, column, encoding=encoding, special_tokens=special_tokens
+        )
 
 
 def absolute(source: Source) -> Source:

@@ -46,7 +46,8 @@ class Tokens:
         self._starts = [0, *accumulate(file.length for file in files)]
         self._map = lru_cache(_MOST_OPEN)(TokenFile.map)
         for file in files[:_MOST_OPEN]:
-            self._map(file)  # from now on it may be replaced or deleted
+            if file.length:
+                self._map(file)  # from now on it may be replaced or deleted
 
     def __len__(self) -> int:
         return self._starts[-1]
@@ -133,15 +134,18 @@ def read_meta(folder: Path) -> Meta:
     return meta
 
 
-def open_ours(name: str, folder: Path, meta: Meta, spec: str | None) -> Corpus:
+def open_ours(name: str, folder: Path, meta: Meta, spec: str | None, skip: int = 0) -> Corpus:
+    """Without the first `skip` training tokens."""
     if spec and tokenizers.identity(spec) != meta["recipe"]["tokenizer"]:
         raise UserError(f"{folder} was tokenized with {meta['tokenizer']}, not {spec}. Leave out --tokenizer.")
+    dtype, counts = meta["dtype"], meta["tokens"]
+    train = TokenFile(folder / "train.bin", dtype, skip * np.dtype(dtype).itemsize, max(0, counts["train"] - skip))
     return _corpus(
         name,
-        [[TokenFile(folder / f"{split}.bin", meta["dtype"], 0, meta["tokens"][split])] for split in ("train", "val")],
+        [[train], [TokenFile(folder / "val.bin", dtype, 0, counts["val"])]],
         spec or meta["tokenizer"],
         meta["vocab_size"],
-        bytes_per_token=meta["val_bytes"] / meta["tokens"]["val"],
+        bytes_per_token=meta["val_bytes"] / counts["val"],
         notes=tuple(meta.get("notes", ())),
         columns=tuple(meta.get("columns", ())),
         special_tokens=meta["recipe"].get("special_tokens", False),
