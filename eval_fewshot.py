@@ -7,12 +7,14 @@ Every choice of an item is a pair (context, answer), and the model picks the pai
 """
 
 import argparse
+import ast
 import json
 import math
 import random
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,17 +23,73 @@ import torch
 import torch.nn.functional as F
 from torch.nn.utils.rnn import pad_sequence
 
-import sample
-from model import Llama
-from nanoquartet import cli, devices
-from nanoquartet.corpus import Tokenizer, formats, hub
-from nanoquartet.corpus.fields import Fields
-from nanoquartet.errors import BackendError, UserError, explain
-from nanoquartet.kernels import BACKENDS
+import quartet
+from nanoquartet import command, documents, sources
+from nanoquartet.command import UserError, explain
+from nanoquartet.tokenizers import Tokenizer
+from quartet import sample
+from quartet.model import Llama
 
 __all__ = ["main"]
 
 _Choices = list[tuple[str, str]]  # (context, answer), to be joined by a space
+
+# ---- A row's fields, the same from any format
+
+
+def _parsed(text: str) -> Any:
+    """A list or a dict in a CSV cell, as JSON, Python or NumPy prints it.
+
+    NumPy puts no commas in ['a' 'b'], which Python would read as one string. So this puts in all of its own.
+    """
+    with suppress(ValueError):
+        return json.loads(text)
+    string = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+    of_numpy = r"[\w.]+\(|dtype=[^)]*"  # as in array(['a', 'b'], dtype=object)
+    source = ""
+    for token in filter(None, re.findall(rf"{of_numpy}|({string}|[\[\]{{}}:]|[^\s,()\[\]{{}}:]+)", text)):
+        source += token if source[-1:] in "[{:" or token in "]}:" else f",{token}"
+    return ast.literal_eval(source)
+
+
+class Fields:
+    """Names match in any letter case. A field that is missing or of the wrong kind raises a ValueError."""
+
+    def __init__(self, values: Any) -> None:
+        if not isinstance(values, dict):
+            raise ValueError(f"{values!r:.40} has no named fields")
+        self.values: dict[str, Any] = {}
+        for name, value in values.items():
+            outer, dot, inner = name.strip().casefold().partition(".")
+            if dot:  # flattened, as in choices.text
+                self.values.setdefault(outer, {})[inner] = value
+            elif self.values.setdefault(outer, value) is not value:
+                raise ValueError(f"two columns are named {outer}")
+
+    def get(self, name: str) -> Any:
+        return self.values.get(name.casefold())
+
+    def nested(self, name: str) -> Any:
+        value = self.get(name)
+        return _parsed(value) if isinstance(value, str) and value.lstrip().startswith(("[", "{")) else value
+
+    def text(self, name: str, may_be_empty: bool = False) -> str:
+        value = self.get(name)
+        if not isinstance(value, str):
+            raise ValueError(f"{name} is {value!r:.40}, not a string")
+        if not (value or may_be_empty):  # this is how a CSV file has a null
+            raise ValueError(f"{name} is empty")
+        return value
+
+    def items(self, name: str, kinds: Any = str) -> list[Any]:
+        """A list of two or more."""
+        value = self.nested(name)
+        if not isinstance(value, list) or len(value) < 2 or not all(isinstance(each, kinds) for each in value):
+            raise ValueError(f"{name} is {value!r:.60}, not a list of choices")
+        return value
+
+
+# ---- The tasks
 
 
 def _hellaswag(row: Fields) -> tuple[_Choices, list[str]]:
@@ -52,7 +110,7 @@ def _winogrande(row: Fields) -> tuple[_Choices, list[str]]:
 
 
 def _arc(row: Fields) -> tuple[_Choices, list[str]]:
-    if isinstance(row.nested("question"), dict):  # the original release
+    if row.get("choices") is None:  # the original release
         inner = Fields(row.nested("question"))
         question, options = inner.text("stem"), map(Fields, inner.items("choices", dict))
         choices = [(option.get("label"), option.text("text")) for option in options]
@@ -88,9 +146,10 @@ def _read_items(
     task = _TASKS[name]
     rows: Iterable[tuple[str, Any]]
     if file:
-        rows = formats.read_rows(file, task.key, encoding)
+        read = documents.format_of(documents.File(file), task.key) or documents.FORMATS[".jsonl"]
+        rows = read(documents.File(file), task.key, encoding)
     else:
-        splits, _ = hub.load(task.dataset, task.config)
+        splits, _ = sources.hub_dataset(task.dataset, task.config)
         rows = ((f"{task.dataset}, {split} row {number}", row) for number, row in enumerate(splits[split], 1))
     items = []
     for place, values in islice(rows, limit):
@@ -109,15 +168,25 @@ def _read_items(
 
 
 def _with_shots(items: list[_Item], pool: list[_Item], shots: int, seed: int) -> Iterator[_Item]:
-    """Put solved examples before each item: a new draw for each, and never the item itself."""
+    """Put solved examples before each item: a new draw for each, and never one that gives its answer away."""
+
+    def gives_away(example: _Item, item: _Item) -> bool:  # such as the item itself, with its options in any order
+        return example.choices[example.gold] in item.choices
+
     rng = random.Random(seed)
     for item in items:
         drawn = rng.sample(pool, min(shots + 1, len(pool)))
-        examples = [other for other in drawn if other != item][:shots]
-        if len(examples) < shots:
-            raise UserError(f"there are too few other examples for --shots {shots}. Lower it, or add examples.")
+        examples = [other for other in drawn if not gives_away(other, item)][:shots]
+        if len(examples) < shots:  # the pool has the item more than once
+            others = [other for other in pool if not gives_away(other, item)]
+            if len(others) < shots:
+                raise UserError(f"there are too few other examples for --shots {shots}. Lower it, or add examples.")
+            examples = rng.sample(others, shots)
         prefix = "".join(" ".join(example.choices[example.gold]) + "\n\n" for example in examples)
         yield _Item([(prefix + context, answer) for context, answer in item.choices], item.gold)
+
+
+# ---- Scoring
 
 
 class _Window(NamedTuple):
@@ -145,7 +214,8 @@ def _score(model: Llama, windows: list[_Window]) -> list[float]:
     device = model.head.weight.device
     tokens = pad_sequence([window.tokens for window in windows], batch_first=True).to(device)  # [B, T + 1]
     inputs, targets = tokens[:, :-1], tokens[:, 1:]
-    with torch.autocast("cuda", torch.bfloat16, enabled=device.type == "cuda" and devices.has_bf16(device)):
+    has_bf16 = device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
+    with torch.autocast("cuda", torch.bfloat16, enabled=has_bf16):
         logits = model(inputs)  # causal, so padding on the right changes nothing
     scores = []
     for row, window in enumerate(windows):
@@ -171,7 +241,7 @@ def _log_likelihoods(
     windows.sort(key=lambda window: len(window.tokens), reverse=True)  # so a batch needs little padding
 
     scores = torch.zeros(len(choices), dtype=torch.float64)
-    with cli.progress(desc="scoring", total=len(windows), unit="choice", leave=False) as bar:
+    with command.progress(desc="scoring", total=len(windows), unit="choice", leave=False) as bar:
         while windows:
             size = max(1, batch_tokens // len(windows[0].tokens))
             batch, windows = windows[:size], windows[size:]
@@ -205,21 +275,22 @@ def _evaluate(model: Llama, tokenizer: Tokenizer, items: list[_Item], batch_toke
 
 
 def _parse_flags(argv: list[str] | None) -> argparse.Namespace:
-    parser = cli.Parser(__doc__)
+    parser = command.Parser(__doc__)
     add = parser.add_argument
-    natural, positive = cli.number(int, 0), cli.number(int, 1)
-    add("--ckpt", required=True, help=cli.MODEL_HELP)
+    natural, positive = command.number(int, 0), command.number(int, 1)
+    add("--ckpt", required=True, help=command.MODEL_HELP)
     add("--task", choices=_TASKS, nargs="+", action="extend", help="one or more (default: all three)")
     add("--shots", type=natural, default=0, help="solved training examples before each item (default: 0)")
     add("--file", type=Path, help="the task's items as CSV, JSON, JSON Lines or Parquet, instead of the Hub's")
     add("--shots-file", type=Path, help="the task's training split, likewise")
-    add("--encoding", help=cli.ENCODING_HELP)
+    add("--encoding", help=command.ENCODING_HELP)
     add("--limit", type=positive, help="score only the first so many items of each task")
     add("--json", type=Path, help="also write the results to this file")
     add("--seed", type=int, default=1234, help="for the choice of shots (default: 1234)")
     add("--batch-tokens", type=positive, default=4096, help="tokens in one forward pass (default: 4096)")
-    add("--device", help=cli.DEVICE_HELP)
-    add("--backend", choices=BACKENDS, default="auto", help=cli.BACKEND_HELP)
+    add("--device", help=command.DEVICE_HELP)
+    add("--backend", choices=quartet.BACKENDS, default="auto", help=command.BACKEND_HELP)
+    add("--linear", help=command.LINEAR_HELP)
     args = parser.parse_args(argv)
     if (args.file or args.shots_file) and not args.task:
         parser.error(f"name the file's task with --task: {', '.join(_TASKS)}")
@@ -230,10 +301,10 @@ def _parse_flags(argv: list[str] | None) -> argparse.Namespace:
     return args
 
 
-@cli.command()
+@command.command()
 def main(argv: list[str] | None = None) -> None:
     args = _parse_flags(argv)
-    model, tokenizer = sample.load(args.ckpt, devices.choose(args.device), args.backend)
+    model, tokenizer = sample.load(args.ckpt, command.choose_device(args.device), args.backend, args.linear)
     print(f"{'task':<12}{'shots':>6}{'n':>7}{'acc':>8}{'acc_norm':>10}{'stderr':>8}{'chance':>8}{'cut':>7}")
     row = "{name:<12}{shots:>6}{n:>7}{acc:>8.4f}{acc_norm:>10.4f}{stderr:>8.4f}{chance:>8.4f}{cut:>7}"
     results, errors = {}, []
@@ -247,7 +318,7 @@ def main(argv: list[str] | None = None) -> None:
             results[name] = {key: result[key] for key in ("acc", "acc_norm", "stderr", "n")}
             if args.json:  # after each task, so that a later failure loses nothing
                 args.json.write_text(json.dumps(results, indent=2) + "\n")
-        except (UserError, BackendError, OSError) as error:
+        except (UserError, quartet.BackendError, OSError) as error:
             errors.append(f"error: {name}: {error}")
     if errors:
         sys.exit("\n".join(errors))
