@@ -10,6 +10,9 @@ Shapes: B sequences, T tokens, C = n_embd channels, H heads of D = C / H channel
 """
 
 import math
+import os
+import pkgutil
+import sys
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import partial
@@ -20,14 +23,12 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 import quartet
-from nanoquartet.kernels.held import weights_held
-from nanoquartet.layers.attention import attention
-from nanoquartet.layers.choosing import check_kept, find_layer, keep_unquantized
-from nanoquartet.layers.loss import Loss
+from nanoquartet.head import FP4Head
 
 __all__ = ["PRESETS", "Config", "Llama", "linear_layer"]
 
 Linear = Callable[..., nn.Module]  # called as linear(in_features, out_features, bias=False); the result has a .weight
+Loss = Callable[[Tensor, Tensor], Tensor]  # logits [B, T, V] and targets [B, T] -> a number
 
 
 @dataclass(frozen=True)
@@ -72,10 +73,14 @@ class Config:
         return self.mlp_width or 256 * math.ceil(8 * self.n_embd / 3 / 256)
 
     @property
+    def kept_words(self) -> set[str]:
+        return set(" ".join(self.keep_bf16 or ()).replace(",", " ").lower().split()) - {"none"}
+
+    @property
     def block_weights(self) -> int:
         """Weights in the blocks' linear layers, which name a preset. A run counts those of the model that it built."""
-        attention = 2 * (self.n_head + self.kv_heads) * self.head_dim
-        return self.n_layer * self.n_embd * (attention + 3 * self.n_hidden)
+        attention_rows = 2 * (self.n_head + self.kv_heads) * self.head_dim
+        return self.n_layer * self.n_embd * (attention_rows + 3 * self.n_hidden)
 
 
 PRESETS = {
@@ -95,9 +100,17 @@ def linear_layer(
     fwd: str | None, bwd: str | None, backend: str, custom: str | None = None, recipe: str | None = None
 ) -> Linear:
     """QuartetLinear with these settings, or else the class that `custom` names as "module:Class"."""
-    if custom:
-        return find_layer(custom)
-    return partial(quartet.QuartetLinear, recipe=quartet.Recipe.of(recipe, fwd, bwd), backend=backend)
+    if not custom:
+        return partial(quartet.QuartetLinear, recipe=quartet.Recipe.of(recipe, fwd, bwd), backend=backend)
+    if os.getcwd() not in sys.path:  # an installed command does not look in the current folder by itself
+        sys.path.append(os.getcwd())
+    try:
+        layer = pkgutil.resolve_name(custom)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ImportError(f"--linear {custom}: {error}. It must be a module:Class found from this folder") from error
+    if not (isinstance(layer, type) and issubclass(layer, nn.Module)):
+        raise ImportError(f"--linear {custom} is not a class of nn.Module")
+    return layer
 
 
 def _rope_tables(config: Config, positions: Tensor) -> tuple[Tensor, Tensor]:
@@ -113,6 +126,30 @@ def _rope_tables(config: Config, positions: Tensor) -> tuple[Tensor, Tensor]:
 def _rope(x: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
     """Turn each pair of channels (i, i + D/2) of x [B, T, H, D] by an angle that grows with the position."""
     return torch.addcmul(x * cos.to(x.dtype), x.roll(x.size(-1) // 2, dims=-1), sin.to(x.dtype))
+
+
+def attention(
+    q: Tensor, k: Tensor, v: Tensor, attn_mask: Tensor | None, is_causal: bool, scale: float | None, **others: Any
+) -> Tensor:
+    """torch's scaled_dot_product_attention. But `is_causal` lines up the last query and key, and adds to a mask."""
+    _, _, T, D = q.shape
+    S = k.size(2)
+    if attn_mask is not None and attn_mask.size(-1) != S:  # torch would broadcast a single column, in silence
+        raise ValueError(f"the mask needs a column for each of the {S} keys, which may begin with cached tokens")
+    plain = is_causal and attn_mask is None
+    # In BF16 on a CPU two plain products are faster, as long as the scores take little memory.
+    by_hand = plain and not others and q.is_cpu and q.dtype == torch.bfloat16 and T <= 8 * D
+    if not is_causal or (plain and T == S and not by_hand):  # on a GPU, this is the flash kernel
+        return F.scaled_dot_product_attention(q, k, v, attn_mask, is_causal=is_causal, scale=scale, **others)
+
+    future = q.new_full((T, S), -math.inf).triu(S - T + 1)
+    if by_hand:
+        scale = D**-0.5 if scale is None else scale
+        scores = torch.baddbmm(future, q.flatten(0, 1), k.flatten(0, 1).mT, alpha=scale)  # future + scale · q kᵀ
+        return torch.bmm(scores.softmax(-1), v.flatten(0, 1)).unflatten(0, q.shape[:2])
+    if attn_mask is not None:
+        future = torch.where(attn_mask, future, -math.inf) if attn_mask.dtype == torch.bool else future + attn_mask
+    return F.scaled_dot_product_attention(q, k, v, future.to(q.dtype), scale=scale, **others)
 
 
 def _attend(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
@@ -170,30 +207,34 @@ class Block(nn.Module):
         return x + self.mlp(self.mlp_norm(x))
 
 
-class FP4Head(nn.Linear):
-    """Trains in FP4, but for the rows of the likeliest tokens: they are few, and rounding them costs the most loss.
+def _keep_unquantized(block: Block, index: int, config: Config) -> set[str]:
+    """Swap the layers that keep_bf16 selects for plain ones, with the same weights. Returns the words that did so."""
+    used = set()
+    for word in config.kept_words:
+        part = word.replace("first", "blocks.0").replace("last", f"blocks.{config.n_layer - 1}")
+        for name, layer in list(block.named_modules()):
+            if is_linear(layer) and f".{part}." in f".blocks.{index}.{name}.":
+                weight = layer.get_parameter("weight")
+                plain = nn.Linear(weight.size(1), weight.size(0), bias=False, device="meta")
+                plain.weight = weight
+                plain.register_parameter("bias", getattr(layer, "bias", None))
+                block.set_submodule(name, plain)
+                used.add(word)
+    return used
 
-    It has its own recipe, which no flag changes.
-    """
 
-    in_fp4 = True  # until --bf16-end
+def is_linear(module: nn.Module) -> bool:
+    """Of any class: it has a matrix as its `weight`."""
+    weight = getattr(module, "weight", None)
+    return isinstance(weight, Tensor) and weight.ndim == 2 and not isinstance(module, nn.Embedding)
 
-    def __init__(self, n_embd: int, rows: int, backend: str) -> None:
-        super().__init__(n_embd, rows, bias=False)
-        self.backend = backend
 
-    def forward(self, input: Tensor) -> Tensor:
-        if not (self.training and self.in_fp4):
-            return super().forward(input)
-        x = input.flatten(0, -2)  # [tokens, C]. To write into a view of the logits would copy their gradient four times
-        with torch.no_grad():
-            mean_logits = self.weight @ x.mean(0)
-            count = self.out_features // 32
-            likely = mean_logits.topk(count // 64 * 64 or count).indices  # a size that suits tensor cores
-        logits = quartet.linear(x, self.weight, "quest-rms", "rtn", self.backend)
-        rows = F.embedding(likely, self.weight, sparse=True)  # or their gradient would be as large as the whole head
-        logits.index_copy_(1, likely, F.linear(x, rows))
-        return logits.unflatten(0, input.shape[:-1])
+def weights_in(module: nn.Module) -> int:
+    """Of its matrices. A layer counts by its `weight` alone, so that any class of layer gives the same number."""
+    if is_linear(module):
+        return module.get_parameter("weight").numel()
+    own = sum(parameter.numel() for parameter in module.parameters(recurse=False) if parameter.ndim > 1)
+    return own + sum(map(weights_in, module.children()))
 
 
 class Llama(nn.Module):
@@ -217,13 +258,17 @@ class Llama(nn.Module):
         if config.tied:
             self.head.weight = self.embed.weight
         self.blocks = nn.ModuleList()
+        unused = config.kept_words
         for index in range(config.n_layer):
             block = Block(config, linear)
-            keep_unquantized(block, index, config, linear)
+            unused -= _keep_unquantized(block, index, config)
             self.blocks.append(block)
             if shard:
                 shard(block)
-        check_kept(self.blocks, config)
+        if unused:
+            layers = ", ".join(name for name, layer in self.blocks[0].named_modules() if is_linear(layer))
+            parts = f"a part of blocks.N.LAYER, with N below {config.n_layer} and LAYER one of {layers}"
+            raise ValueError(f"--keep-bf16 {min(unused)} names no layer. Use first, last, none, or {parts}.")
 
     def forward(
         self, tokens: Tensor, cache: list[list[Tensor]] | None = None, scored_by: tuple[Loss, Tensor] | None = None
@@ -261,20 +306,19 @@ class Llama(nn.Module):
         tokens = list(prompt)
         first = cached = max(0, len(tokens) - self.config.seq_len)  # the cache holds tokens[first:cached]
         cache: list[list[Tensor]] = [[] for _ in self.blocks]
-        with weights_held(self, quartet.QuartetLinear):  # quantize them once, not for each token
-            for _ in range(count):
-                if len(tokens) - first > self.config.seq_len:  # longer than any text in training: drop the older half
-                    first = cached = (first + len(tokens)) // 2
-                    cache = [[] for _ in self.blocks]
-                new = tokens[cached:]
-                if bos is not None and cached == first > 0:  # the text's own has been dropped
-                    new[0] = bos
-                logits = self(torch.tensor([new], device=self.head.weight.device), cache)[0, -1]
-                cached = len(tokens)
-                best, ids = logits.float().topk(min(top_k or len(logits), len(logits)))
-                probabilities = torch.softmax((best - best[0]) / max(temperature, 1e-20), dim=0)
-                token = int(ids[torch.multinomial(probabilities, 1)])
-                if token in stops:
-                    break
-                tokens.append(token)
+        for _ in range(count):
+            if len(tokens) - first > self.config.seq_len:  # longer than any text in training: drop the older half
+                first = cached = (first + len(tokens)) // 2
+                cache = [[] for _ in self.blocks]
+            new = tokens[cached:]
+            if bos is not None and cached == first > 0:  # the text's own has been dropped
+                new[0] = bos
+            logits = self(torch.tensor([new], device=self.head.weight.device), cache)[0, -1]
+            cached = len(tokens)
+            best, ids = logits.float().topk(min(top_k or len(logits), len(logits)))
+            probabilities = torch.softmax((best - best[0]) / max(temperature, 1e-20), dim=0)
+            token = int(ids[torch.multinomial(probabilities, 1)])
+            if token in stops:
+                break
+            tokens.append(token)
         return tokens

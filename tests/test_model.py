@@ -1,6 +1,5 @@
-"""model.py is a real Llama, and Quartet's layer works in Hugging Face's."""
+"""model.py is a real Llama."""
 
-import copy
 import math
 
 import pytest
@@ -8,12 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 from torch.autograd import grad
-from transformers import LlamaConfig, LlamaForCausalLM
 
 import quartet
-from nanoquartet.kernels import cpu
-from nanoquartet.layers.attention import attention
-from quartet.model import PRESETS, Config, Llama, _attend, linear_layer
+from quartet.model import PRESETS, Config, Llama, _attend, attention, linear_layer
 
 SMALL = Config(n_layer=2, n_embd=64, n_head=4, seq_len=24, vocab_size=101)
 
@@ -24,12 +20,14 @@ def lively(linear=nn.Linear):
     model = Llama(SMALL, linear)
     for p in model.parameters():
         nn.init.normal_(p, mean=float(p.ndim == 1), std=0.2)
-    return model
+    return model.eval()
 
 
-def hugging_face(**settings):
+def hugging_face():
+    from transformers import LlamaConfig, LlamaForCausalLM
+
     sizes = dict(num_hidden_layers=2, hidden_size=64, num_attention_heads=4, intermediate_size=256, vocab_size=101)
-    return LlamaForCausalLM(LlamaConfig(**sizes, rms_norm_eps=1e-5, **settings))
+    return LlamaForCausalLM(LlamaConfig(**sizes, rms_norm_eps=1e-5))
 
 
 def test_the_logits_are_those_of_hugging_faces_llama():
@@ -132,7 +130,7 @@ def test_attention_honours_each_argument_on_every_path(edit, tokens, cached, dty
         "not causal": ({"is_causal": False}, {"attn_mask": None}),
         "dropout": ({"dropout_p": 1.0}, {"dropout_p": 1.0}),
     }[edit]
-    got = attention(q, k, v, **{"is_causal": True, "scale": 0.25} | ours)
+    got = attention(q, k, v, **{"attn_mask": None, "is_causal": True, "scale": 0.25} | ours)
     want = F.scaled_dot_product_attention(q.double(), k.double(), v.double(), **{"attn_mask": future} | theirs)
     assert (got - want).norm() <= 0.01 * want.norm()
 
@@ -150,36 +148,6 @@ def test_long_sequences_keep_no_scores_for_the_backward_pass():
     assert max(saved) == q.numel()
 
 
-@pytest.fixture
-def quantized(monkeypatch):
-    """The parameters that reach the kernels."""
-    seen, launch = [], cpu.Kernels.quantize
-
-    def spy(self, x, *rest):
-        seen.extend([x] * isinstance(x, nn.Parameter))
-        launch(self, x, *rest)
-
-    monkeypatch.setattr(cpu.Kernels, "quantize", spy)
-    return seen
-
-
-def test_generation_quantizes_each_weight_once_and_keeps_no_copy(quantized):
-    model = lively(quartet.QuartetLinear)
-    before = model.generate([1], 10, temperature=0)
-    assert len(quantized) == 8
-    model.blocks[0].mlp.down.weight.data.neg_()
-    assert model.generate([1], 10, temperature=0) == copy.deepcopy(model).generate([1], 10, temperature=0) != before
-
-
-def test_generation_holds_no_weight_that_may_differ_between_tokens(quantized):
-    lively(linear_layer("sr", "rtn", "auto")).generate([1], 10)
-    assert len(quantized) == 80
-    hooked = lively(quartet.QuartetLinear)
-    hooked.blocks[1].register_forward_pre_hook(lambda *_: None)  # as FSDP has
-    hooked.generate([1], 10)
-    assert len(quantized) == 160
-
-
 def test_sampling_never_picks_a_padding_id():
     model = lively()
     assert model.head.out_features == 128
@@ -192,34 +160,6 @@ def test_the_model_compiles_with_no_graph_break(fwd, bwd):
     model, tokens = lively(linear_layer(fwd, bwd, "auto")), torch.randint(101, (2, 24))
     torch.compiler.reset()
     assert torch.equal(torch.compile(model, fullgraph=True, backend="eager")(tokens), model(tokens))
-
-
-def test_a_converted_hugging_face_llama_trains_and_keeps_its_keys_and_ties(tmp_path):
-    torch.manual_seed(0)
-    model, tokens = hugging_face(tie_word_embeddings=True), torch.randint(101, (4, 16))
-    keys, parameters, unquantized = list(model.state_dict()), list(model.parameters()), model(tokens).logits
-    quartet.convert(model)
-    assert sum(isinstance(module, quartet.QuartetLinear) for module in model.modules()) == 2 * 7
-    assert type(model.lm_head) is nn.Linear and model.lm_head.weight is model.model.embed_tokens.weight
-    assert list(model.state_dict()) == keys
-    assert all(a is b for a, b in zip(model.parameters(), parameters, strict=True))
-    assert not torch.allclose(model(tokens).logits, unquantized, atol=1e-3)
-
-    optimizer, losses = torch.optim.AdamW(parameters, lr=1e-2), []
-    for _ in range(20):
-        optimizer.zero_grad()
-        losses.append(model(tokens, labels=tokens).loss)
-        losses[-1].backward()
-        optimizer.step()
-    assert all(p.grad.any() for p in parameters)
-    assert losses[-1] < losses[0] / 3
-
-    model.save_pretrained(tmp_path)
-    torch.save(model, tmp_path / "whole.pt")
-    pretrained = quartet.convert(LlamaForCausalLM.from_pretrained(tmp_path, local_files_only=True))
-    for twin in (copy.deepcopy(model), pretrained, torch.load(tmp_path / "whole.pt", weights_only=False)):
-        assert twin.lm_head.weight is twin.model.embed_tokens.weight is not model.lm_head.weight
-        assert torch.equal(twin(tokens).logits, model(tokens).logits)
 
 
 @pytest.mark.parametrize("length", [1, 20])

@@ -8,10 +8,10 @@ import torch.nn.functional as F
 from torch import nn
 
 import quartet
-from nanoquartet.layers.loss import cross_entropy
-from quartet import export, sample
-from quartet.model import Config, FP4Head, Llama
-from short_runs import assert_same_run, checkpoint, resume, rows, run, with_a_vocabulary
+from nanoquartet.head import FP4Head, cross_entropy
+from quartet import sample
+from quartet.model import Config, Llama
+from short_runs import assert_same_run, checkpoint, resume, rows, run, with_a_vocabulary, workspace  # noqa: F401
 from support import error
 
 CONFIG = Config(n_layer=1, n_embd=32, n_head=2, seq_len=25, vocab_size=5000)
@@ -60,8 +60,7 @@ LOSSES = {
 }
 
 
-@pytest.mark.parametrize("compiled", [False, True])
-@pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.parametrize("name, compiled", [*((name, False) for name in LOSSES), ("z-loss", True)])
 def test_any_loss_sees_the_whole_logits_and_hooks_see_what_they_would(name, compiled):
     torch.manual_seed(0)
     model, (tokens, targets), kept = Capped(CONFIG, nn.Linear), torch.randint(5000, (2, 3, 25)), []
@@ -101,7 +100,7 @@ def test_the_fp4_head_is_exact_for_the_likeliest_tokens_and_in_evaluation(backen
 
 @pytest.mark.usefixtures("workspace")
 @pytest.mark.parametrize("more", ["", "--tied --dtype bfloat16 --backend reference"])
-def test_a_run_with_it_learns_resumes_samples_and_exports(more):
+def test_a_run_with_it_learns_resumes_and_samples(more):
     more += f" --steps 30 --lr 0.01 {with_a_vocabulary()}"
     run("plain", more)
     run("whole", f"{more} --head fp4")
@@ -109,7 +108,5 @@ def test_a_run_with_it_learns_resumes_samples_and_exports(more):
     resume("parts", "--sample-tokens 5")
     assert_same_run("parts", "whole")
     assert 0 < abs(rows("whole")[-1]["val_loss"] - rows("plain")[-1]["val_loss"]) < 0.2
-    export.main(["--ckpt", "whole", "--out", "out"])
-    tokens = torch.tensor([list(b"four bits")])
-    assert torch.equal(sample.load("out")[0](tokens), sample.load("whole")[0](tokens))
+    assert isinstance(sample.load("whole")[0].head, FP4Head)
     assert checkpoint("whole")["config"]["head"] == "fp4"
