@@ -12,8 +12,11 @@ from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
+import torch
+
+import quartet
+
 if TYPE_CHECKING:
-    import torch
     from tqdm import tqdm
 
 DEVICE_HELP = "cpu, cuda, cuda:1, ... (default: a GPU if there is one)"
@@ -63,10 +66,10 @@ def explain(what: str, remedy: str, kind: type[Exception] = Exception) -> Iterat
 
 @contextmanager
 def bad_flags() -> Iterator[None]:
-    """Within this, a value that a function refuses came from the user's flags."""
+    """Within this, a value that a function refuses, or a class that is not found, came from the user's flags."""
     try:
         yield
-    except ValueError as error:
+    except (ValueError, ImportError) as error:
         raise UsageError(str(error)) from error
 
 
@@ -75,7 +78,7 @@ def command(out_of_memory: str = "Use a smaller model or batch, or a larger mach
     """Decorates a main(). What the user can mend ends it with one line. A fault in code keeps its traceback."""
     try:
         yield
-    except (UserError, OSError) as error:
+    except (UserError, OSError, quartet.BackendError) as error:
         status = getattr(error, "status", 1)
         if status == 1:
             sys.exit(f"error: {error}")
@@ -166,10 +169,8 @@ def progress(items: Iterable[Any] | None = None, **options: Any) -> "tqdm":
     return tqdm(items, mininterval=seconds, **options)
 
 
-def choose_device(name: str | None, local_rank: int = 0) -> "torch.device":
+def choose_device(name: str | None, local_rank: int = 0) -> torch.device:
     """The device that --device names, or else a GPU if torch has one."""
-    import torch
-
     if not name:
         name = "cuda" if torch.cuda.is_available() else "cpu"
         if name == "cpu" and shutil.which("nvidia-smi") and "CUDA_VISIBLE_DEVICES" not in os.environ:
