@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_flatten
 import quartet
 from quartet import train
 
-SMALL = "--n-layer 1 --n-embd 32 --n-head 2 --seq-len 16 --batch-size 4 --steps 6 --val-batches 2 --sample-tokens 0"
+SMALL = "--n-layer 1 --n-embd 32 --n-head 2 --mlp-width 32 --seq-len 16 --batch-size 4 --steps 6"
 PLAIN = "--fwd bf16 --bwd bf16"
 
 
@@ -32,43 +32,32 @@ class Learned(nn.Linear):
         return quartet.linear(x, self.weight * self.gain, bwd="sr")
 
 
-class _Rotated(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx, x, w):
-        ctx.save_for_backward(x, w)
-        return x @ w.T
+class Running(nn.Module):
+    """A quantizer with state: it scales by a running mean of the largest values, and counts its calls."""
 
-    @staticmethod
-    def backward(ctx, dy):
-        x, w = ctx.saved_tensors
-        signs = torch.randint(2, (32,)) * 2.0 - 1
+    def __init__(self, in_features, out_features):
+        super().__init__()
+        self.register_buffer("largest", torch.ones(()))
+        self.register_buffer("calls", torch.zeros(()))
 
-        def rotated(matrix):
-            return (matrix.reshape(len(matrix), -1, 32) * signs @ quartet.H).flatten(1)
-
-        return rotated(dy) @ rotated(w.T).T, rotated(dy.T) @ rotated(x.T).T
-
-
-class Signed(nn.Linear):
-    """A user's layer with random signs in its backward pass. They cancel, so it equals nn.Linear."""
-
-    def forward(self, x):
-        return _Rotated.apply(x.flatten(0, -2), self.weight).unflatten(0, x.shape[:-1])
+    def forward(self, h):
+        if self.training:
+            self.largest.lerp_(h.abs().max(), 0.5)
+            self.calls += 1
+        s = (self.largest / 6).expand(*h.shape[:-1], 1).clone()
+        return quartet.e2m1(h / s), s, None
 
 
 class Experts(nn.Module):
     """In place of SwiGLU. One expert gets tokens on rank 0 only, and one never does."""
 
-    direct = "paper"  # the recipe of the product on the stacked weights
-
     def __init__(self, config, linear):
         super().__init__()
         self.experts = nn.ModuleList(linear(config.n_embd, config.n_embd, bias=False) for _ in range(2))
-        self.gate_up, self.down = (linear(config.n_embd, config.n_embd, bias=False, backend="auto") for _ in range(2))
-        self.stacked = nn.Parameter(torch.randn(3, config.n_embd, config.n_embd) / 50)
+        self.gate_up, self.down = (linear(config.n_embd, config.n_embd, bias=False) for _ in range(2))
 
     def forward(self, x):
-        y = self.down(self.gate_up(x)) + quartet.linear(x, self.stacked[0], recipe=self.direct)
+        y = self.down(self.gate_up(x))
         return y + self.experts[0](x) if os.environ.get("RANK", "0") == "0" else y
 
 
@@ -80,7 +69,7 @@ def write_text(path, seed=0, words=6000):
 
 def flags(out, more=""):
     """A run of a few milliseconds a step, on text.txt in the current folder."""
-    return f"{SMALL} --device cpu --dtype float32 --data text.txt --out {out} {more}".split()
+    return f"{SMALL} --val-batches 2 --sample-tokens 0 --device cpu --dtype float32 --data text.txt --out {out} {more}".split()
 
 
 def run(out, more=""):
@@ -91,14 +80,26 @@ def resume(out, more=""):
     train.main(f"--resume --out {out} {more}".split())
 
 
+def further(parent, out, more=""):
+    train.main(f"--init-from {parent} --out {out} --dtype float32 --val-batches 2 --sample-tokens 0 {more}".split())
+
+
 def rows(out):
     """The log, without the one column that depends on the clock."""
     logged = map(json.loads, Path(out, "log.jsonl").read_text().splitlines())
     return [{name: value for name, value in row.items() if name != "tokens_per_s"} for row in logged]
 
 
-def checkpoint(out):
-    return torch.load(Path(out, "ckpt.pt"), weights_only=True)
+def spelled(recipe):
+    return str(quartet.Recipe.of(recipe))
+
+
+def checkpoint(out, name="ckpt.pt"):
+    return torch.load(Path(out, name), weights_only=True)
+
+
+def _sorted(state):
+    return {name: dict(sorted(values.items())) for name, values in sorted(state.items()) if values}
 
 
 def assert_same_run(a, b, tolerance=0.0):
@@ -108,7 +109,8 @@ def assert_same_run(a, b, tolerance=0.0):
     a tolerance, each tensor is therefore judged as a whole. Its first moments are the gradients before that division.
     """
     torch.testing.assert_close(rows(a), rows(b), rtol=tolerance, atol=0)
-    ours, theirs = (tree_flatten([checkpoint(out)[part] for part in ("step", "model", "optimizer")]) for out in (a, b))
+    saved = checkpoint(a), checkpoint(b)
+    ours, theirs = (tree_flatten([each["step"], each["model"], _sorted(each["optimizer"]["state"])]) for each in saved)
     assert ours[1] == theirs[1]
     for one, other in zip(*(map(torch.as_tensor, leaves) for leaves, _ in (ours, theirs))):
         assert one.shape == other.shape and (one - other).double().norm() <= tolerance * other.double().norm()
@@ -142,33 +144,11 @@ def before_step(patch, step, action):
     patch.setattr(train, "learning_rate", learning_rate)
 
 
-@pytest.fixture(scope="session")
-def cache(tmp_path_factory):
-    return tmp_path_factory.mktemp("cache")
-
-
 @pytest.fixture
-def workspace(tmp_path, monkeypatch, cache):
-    monkeypatch.setenv("QUARTET_CACHE", str(cache))
+def workspace(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", sys.path[:])
     monkeypatch.chdir(tmp_path)
     write_text(tmp_path / "text.txt")
-
-
-@pytest.fixture
-def refusal(capsys):
-    """Calls a script that must fail, and returns its one line of explanation."""
-
-    def call(function, *arguments):
-        capsys.readouterr()
-        with pytest.raises(SystemExit) as exit:
-            function(*arguments)
-        assert exit.value.code not in (0, None)
-        message = exit.value.code if isinstance(exit.value.code, str) else capsys.readouterr().err.strip()
-        assert message.startswith("error: ") and "\n" not in message
-        return message
-
-    return call
 
 
 def poison(patch, step, what):

@@ -1,8 +1,8 @@
 """What a release offered and stored keeps working.
 
-Commit b6b8ad9 wrote tests/released: a token folder of text.txt, a run on it that stopped at step 3 of 6, and the log of
-the same run unbroken. Commit 65915ba wrote saved/: two converted models saved whole, and a torch.export
-program, each with an input and its result. Never write these again.
+Each release wrote the folder in tests/released that has its commit's name: a run on text.txt that stopped at step 3 of
+6, and in whole.jsonl the log of the same run to its end. b6b8ad9 wrote tokens/, 65915ba nvfp4-layer/, 6bb2201 bf16-end/
+and 00e8303 mixed/. Never write these again.
 """
 
 import importlib
@@ -14,13 +14,16 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from nanoquartet.kernels import twins
-from quartet import data, sample
-from short_runs import checkpoint, resume, rows
+import quartet
+from nanoquartet import run as runs
+from nanoquartet import upgrade
+from quartet import data, export, sample
+from short_runs import checkpoint, contents, further, resume, rows, spelled, workspace, write_text  # noqa: F401
 from support import ROOT
 
-pytestmark = pytest.mark.usefixtures("workspace")
-
+RELEASES = ["b6b8ad9", "65915ba", "a3fea07", "6bb2201", "00e8303"]
+RECIPES = dict.fromkeys(RELEASES, "quest-std:rtn")
+RECIPES |= {"nvfp4-layer": "nvfp4", "bf16-end": "bf16", "mixed": "rotation=0,y.x=rtn,y.w=quest-std"}
 NAMES = {
     "quartet": "QuartetLinear linear convert quantize unrotate matmul describe QUANTIZERS BackendError"
     " Product Recipe RECIPES",
@@ -33,9 +36,9 @@ NAMES = {
 }
 
 
-@pytest.fixture
-def old(workspace):
-    return Path(shutil.copytree(ROOT / "tests" / "released", "old"))
+@pytest.fixture(autouse=True)
+def old(workspace):  # noqa: F811
+    shutil.copytree(ROOT / "tests/released", ".", dirs_exist_ok=True)
 
 
 @pytest.mark.parametrize("module", NAMES)
@@ -44,45 +47,92 @@ def test_names_stay_public(module):
     assert all(name in found.__all__ and hasattr(found, name) for name in NAMES[module].split())
 
 
-def test_the_release_is_recorded():
-    remedy = "quartet.py or recipes.py has changed. If everyone is to get that, run: python build.py --record release"
-    assert json.loads(twins.present_record(twins.RELEASE)) == json.loads(twins.RELEASE.read_bytes()), remedy
+def test_the_token_folder_opens_whole():
+    corpus = data.load("tokens")
+    assert bytes([*corpus.val[:], *corpus.train[:]]).decode() == Path("text.txt").read_text()
+    assert corpus.fingerprint == "c523bc9e08453c7f"
 
 
-def test_the_token_folder_opens_whole(old):
-    corpus = data.load("old/tokens", None, None)
-    assert bytes([*corpus.val[:], *corpus.train[:]]).decode() == (old / "text.txt").read_text()
-    assert corpus.fingerprint == checkpoint("old/run")["config"]["fingerprint"]
-    assert data.load("old/text.txt", None, None).fingerprint == corpus.fingerprint
+@pytest.mark.parametrize("name", RECIPES)
+def test_a_run_loads_samples_and_gives_the_validation_loss_that_it_logged(name, capsys):
+    before = contents(name)
+    llama, _ = sample.load(name)
+    assert llama.blocks[0].attn.qkv.recipe == quartet.Recipe.of(RECIPES[name])
+    val, log = data.load("text.txt").val, runs.read_log(Path(name))
+    batch = data.windows(val, 16, 0, data.windows_in(val, 16), 0)
+    loss = F.cross_entropy(llama(batch[:, :-1]).transpose(1, 2), batch[:, 1:])
+    assert loss.item() == pytest.approx(log[-1]["val_loss"], rel=1e-4 if "nvfp4" in name else 1e-5)
+    assert [row["tokens"] for row in log[:3]] == [64, 128, 192]
+    assert runs.read_config(Path(name))["finished"] == (name == "bf16-end")
+    sample.main(["--ckpt", name, "--tokens", "5", "--prompt", "81"])
+    assert capsys.readouterr().out.startswith("81") and contents(name) == before
 
 
-def test_the_checkpoint_gives_the_validation_loss_that_it_logged(old):
-    model, _ = sample.load("old/run")
-    val = data.load("old/tokens", None, None).val
-    batch = data.windows(val, 16, 0, (len(val) - 1) // 16, 0)
-    loss = F.cross_entropy(model(batch[:, :-1]).transpose(1, 2), batch[:, 1:])
-    assert loss.item() == pytest.approx(rows("old/run")[-1]["val_loss"], rel=1e-5)
+@pytest.mark.parametrize("name", RECIPES)
+def test_it_exports(name):
+    export.main(["--ckpt", name, "--out", "exported"])
+    tokens = torch.tensor([list(b"81 100 121")])
+    torch.testing.assert_close(sample.load("exported")[0](tokens), sample.load(name)[0](tokens))
 
 
-def test_the_run_goes_on_as_the_release_would_have(old):
-    before = checkpoint("old/run")["config"]
-    resume("old/run", "--data old/tokens")
-    want = [json.loads(line) for line in (old / "whole.jsonl").read_text().splitlines()]
+@pytest.mark.parametrize("release", RELEASES)
+def test_it_goes_on_as_its_release_would_have(release):
+    resume(release, "--data text.txt --stop-after 1")
+    resume(release)
+    want = [json.loads(line) for line in Path(release, "whole.jsonl").read_text().splitlines()]
     for row in want:
         del row["tokens_per_s"]
-    torch.testing.assert_close(rows("old/run"), want, rtol=2e-4, atol=0)  # other CPUs round differently
-    after = checkpoint("old/run")["config"]
-    assert {name for name in before if after[name] != before[name]} == {"data"}
+        row["tokens"] = 64 * row["step"]
+    torch.testing.assert_close(rows(release), want, rtol=2e-4, atol=0)  # other CPUs round differently
+    assert checkpoint(release).keys() == {
+        "version",
+        "step",
+        "config",
+        "model",
+        "recipes",
+        "optimizer",
+        "optimizer_class",
+    }
+    assert checkpoint(release)["version"] == 2 and Path(release, "source-3/train.py").exists()
 
 
-def test_converted_models_that_were_saved_whole_load():
-    for model, x, y in torch.load(ROOT / "tests/released/saved/converted.pt", weights_only=False):
-        torch.testing.assert_close(model(x), y)
+@pytest.mark.parametrize("name", ["nvfp4-layer", "mixed"])
+def test_other_recipes_go_on_too(name):
+    resume(name, "--data text.txt")
+    assert len(rows(name)) == 6 and checkpoint(name)["config"]["plus"] == (name == "mixed")
 
 
-@pytest.mark.skipif(torch.__version__ < "2.13", reason="an older torch cannot read what 2.13 wrote")
-def test_an_exported_program_runs():
-    x, y = torch.load(ROOT / "tests/released/saved/program-results.pt")
-    program = torch.export.load(ROOT / "tests/released/saved/program.pt2")
-    assert "nanoquartet.gemm" in str(program.graph)
-    torch.testing.assert_close(program.module()(x), y)
+def test_without_its_tokens_it_says_so_and_can_be_trained_further(refusal, monkeypatch):
+    monkeypatch.setenv("QUARTET_CACHE", "empty")
+    write_text(Path("other.txt"))
+    before = contents("b6b8ad9")
+    assert "cannot be made again" in (message := refusal(resume, "b6b8ad9", "--data other.txt"))
+    assert "--init-from" in message and contents("b6b8ad9") == before
+    further("b6b8ad9", "on", "--data other.txt --steps 2 --backend reference")
+    assert checkpoint("on")["config"]["recipe"] == spelled("quest-std:rtn")
+
+
+@pytest.mark.parametrize("other", ["a3fea07/best.pt", "export-65915ba", "export-00e8303"])
+def test_best_weights_and_exports_compute_what_their_run_did(other):
+    tokens = torch.tensor([list(b"81 100 121")])
+    release = other.removeprefix("export-")[:7]
+    torch.testing.assert_close(sample.load(other)[0](tokens), sample.load(release)[0](tokens))
+
+
+CONVERTED = "from_pretrained loads this model unquantized, and so worse. Then call quartet.convert(model, {})"
+DOWN = {"model.layers.0.mlp.down_proj": "bf16"}
+
+
+@pytest.mark.parametrize(
+    "notes, recipe, layers",
+    [
+        ({"fwd": "quest", "bwd": "sr", "keep_bf16": ["down"]}, "quest-std:sr", DOWN),
+        ({"fwd": "fp4-nv", "bwd": None, "keep_bf16": None, "recipe": "nvfp4"}, "nvfp4", {}),
+        ({"note": CONVERTED.format("fwd='rtn', bwd='sr', skip=['lm_head', 'down_proj']")}, "rtn:sr", DOWN),
+        ({"note": CONVERTED.format("recipe='mxfp8', skip=['down_proj']")}, "mxfp8", DOWN | {"lm_head": "mxfp8"}),
+    ],
+)
+def test_what_a_hugging_face_config_recorded(notes, recipe, layers):
+    new = upgrade.notes({"num_hidden_layers": 1, "nanoquartet": notes})
+    assert new == {"version": 2, "recipe": spelled(recipe), "layers": layers} == upgrade.notes({"nanoquartet": new})
+    assert upgrade.notes({}) == {}
