@@ -1,4 +1,4 @@
-// MXFP4 on NVIDIA GPUs. build.py compiles this file with NVRTC; docs/kernels.md walks through it, with pictures.
+// MXFP4 on NVIDIA GPUs. quartet.py compiles this file with NVRTC; docs/kernels.md walks through it, with pictures.
 //
 //   quantize   Hadamard + quantize, of a matrix, its transpose or both, from floats or from packed codes
 //   gemm       the block-scaled product, then 16/9, the mask and H⁻¹: tcgen05.mma on sm_100, mma.sync on sm_120
@@ -15,8 +15,7 @@ typedef unsigned long long u64;
 
 #define DEVICE static __device__ __forceinline__
 #define UNROLL _Pragma("unroll")
-#define TCGEN05 (__CUDA_ARCH__ == 1000 || __CUDA_ARCH__ == 1030)
-#define HAS_FP4 (TCGEN05 || __CUDA_ARCH__ == 1200 || __CUDA_ARCH__ == 1210)
+#define TCGEN05 (HAS_FP4 && __CUDA_ARCH__ < 1200)  // quartet.py defines HAS_FP4. With 0, any GPU from sm_80 on will do
 
 enum { QUEST, QUEST_RMS, RTN, SR };
 enum { F32, BF16, PACKED };
@@ -187,9 +186,11 @@ struct Group {
 };
 
 // Divide the rotated group v by `scale`, rounded down to a power of two, and apply `gain`. Returns the scale's byte.
-DEVICE u32 rescale(float v[32], float scale, float gain) {
-  u32 e = e8m0(v[0]) == 255 ? 255 : e8m0(scale);  // H spreads a NaN or an infinity to every value
-  if (e == 254) e = 253;                          // 1 / 2^127 is no normal float
+DEVICE u32 rescale(float v[32], float scale, float gain, bool rotated) {
+  float witness = v[0];  // H spreads a NaN or an infinity to every value. Without it, 0 · v does
+  if (!rotated) UNROLL for (int i = 1; i < 32; i++) witness = fmaf(0, v[i], witness);
+  u32 e = e8m0(witness) == 255 ? 255 : e8m0(scale);
+  if (e == 254) e = 253;  // 1 / 2^127 is no normal float
   scale_by(v, inverse_scale(e) * gain);
   return e;
 }
@@ -198,19 +199,29 @@ DEVICE uint4 to_codes(const float v[32]) {
   return {to_e2m1x8(v), to_e2m1x8(v + 8), to_e2m1x8(v + 16), to_e2m1x8(v + 24)};
 }
 
-// The two quantizers take a group times its signs over √32, and rotate it themselves.
-DEVICE Group quest(float v[32], bool rms) {
+// σ and the mean of a group, whatever its size.
+DEVICE float2 moments(const float v[32]) {
+  float unit = scale_value(min(e8m0(absmax(v)), 253u)), inverse = 1 / unit, mean = 0, squares = 0;
+  UNROLL for (int i = 0; i < 32; i++) mean = fmaf(v[i], inverse, mean);
+  mean /= 32;
+  UNROLL for (int i = 0; i < 32; i++) squares += fmaf(v[i], inverse, -mean) * fmaf(v[i], inverse, -mean);
+  return {sqrtf(squares / 32) * unit, mean * unit};
+}
+
+// The two quantizers take a group times its signs over √32, and rotate it themselves. Or they take it as it is.
+DEVICE Group quest(float v[32], bool rms, bool rotate) {
   // H keeps lengths, and turns value 0 into the mean. So σ and the RMS can be had before it, with no subtraction.
-  float spread = length(rms ? v[0] : 0, v);
-  hadamard(v);
-  u32 scale = rescale(v, rms ? spread * (CLIP * 1.41421356f) : spread * CLIP + 1e-8f, 1);
+  float2 own = rotate || rms ? float2{length(rms ? v[0] : 0, v), v[0]} : moments(v);
+  float spread = rms && !rotate ? own.x * RSQRT32 : own.x;
+  if (rotate) hadamard(v);
+  u32 scale = rescale(v, rms ? spread * (CLIP * 1.41421356f) : spread * CLIP + 1e-8f, 1, rotate);
   return {to_codes(v), scale, unclipped(v)};
 }
 
 // With a seed, this is SR. Its noise depends on the seed and on where the group lies.
-DEVICE Group rtn(float v[32], const u32* seed, u32 row, u32 group) {
-  hadamard(v);
-  u32 scale = rescale(v, absmax(v) * 0.25f, 0.75f);
+DEVICE Group rtn(float v[32], const u32* seed, u32 row, u32 group, bool rotate) {
+  if (rotate) hadamard(v);
+  u32 scale = rescale(v, absmax(v) * 0.25f, 0.75f, rotate);
   if (!seed) return {to_codes(v), scale};
   u32 state = hash(hash(__ldg(seed) + row) + group);
   UNROLL for (int i = 0; i < 32; i++) v[i] = stochastic(v[i], state);
@@ -308,6 +319,7 @@ struct Source {
   const u8* x;  // [rows, cols], with cols a multiple of 32
   u32 rows, cols;
   float gain;  // if x is packed, this undoes its ¾
+  bool rotate;
 };
 
 struct Packed {
@@ -320,7 +332,7 @@ struct Packed {
 
 struct QuantizeShared {
   Patch patches[HAS_FP4 ? 4 : 8];
-  alignas(16) float factors[32];  // the signs over √32
+  alignas(16) float factors[32];  // the signs over √32, or ones for no rotation
   Scales source_scales, scales[2];
 };
 
@@ -353,7 +365,8 @@ DEVICE void quantize_slabs(QuantizeShared& s, const Source& in, int method, cons
 
       u32 quarter = transposed ? warp : slab, g = transposed ? slab : warp;  // of the output block's rows; its group
       u32 r = quarter * 32 + lane(), row = out.tile_row * TILE + r, group = out.tile_col * 4 + g;
-      Group q = method < RTN ? quest(v, method == QUEST_RMS) : rtn(v, method == SR ? seed : nullptr, row, group);
+      Group q = method < RTN ? quest(v, method == QUEST_RMS, in.rotate)
+                             : rtn(v, method == SR ? seed : nullptr, row, group, in.rotate);
       ((uint4*)out.block())[g * TILE + r] = q.codes;
       s.scales[transposed].at[quarter][lane()][g] = q.scale;
       if (method < RTN) out.mask[(u64)group * (out.row_tiles * TILE) + row] = q.mask;
@@ -370,16 +383,16 @@ DEVICE void quantize_slabs(QuantizeShared& s, const Source& in, int method, cons
 // A thread block takes 128 × 128 values, and writes one block in each orientation; from packed codes, only the transpose.
 // Loads need many warps to hide behind: the bound asks for 7 blocks an SM on sm_100. Elsewhere shared memory holds 4.
 extern "C" __global__ void __launch_bounds__(128, TCGEN05 ? 7 : 4)
-quantize(const u8* x, i64 format, i64 rows, i64 cols, float gain, i64 method, const float* signs, const u32* seed,
-         u8* blocks, u32* mask, void* values, u8* blocks_t, u32* mask_t, void* values_t) {
+quantize(const u8* x, i64 format, i64 rows, i64 cols, i64 method, float gain, i64 rotation, const float* signs,
+         const u32* seed, u8* blocks, u32* mask, void* values, u8* blocks_t, u32* mask_t, void* values_t) {
   __shared__ QuantizeShared s;
-  Source in = {x, (u32)rows, (u32)cols, gain};
+  Source in = {x, (u32)rows, (u32)cols, gain, rotation != 0};
   u32 tile_row = blockIdx.x / tiles(cols), tile_col = blockIdx.x % tiles(cols);
   Packed outputs[2] = {{blocks, mask, values, tile_row, tile_col, tiles(rows), tiles(cols)},
                        {blocks_t, mask_t, values_t, tile_col, tile_row, tiles(cols), tiles(rows)}};
   if (format == PACKED)
     s.source_scales.word() = __ldg((const u32*)(x + (u64)blockIdx.x * BLOCK_BYTES + CODE_BYTES) + threadIdx.x);
-  if (threadIdx.x < 32) s.factors[lane()] = signs ? signs[lane()] * RSQRT32 : RSQRT32;
+  if (threadIdx.x < 32) s.factors[lane()] = !rotation ? 1 : signs ? signs[lane()] * RSQRT32 : RSQRT32;
   __syncthreads();
 
   if (format == F32) quantize_slabs<F32>(s, in, method, seed, outputs);
@@ -410,11 +423,10 @@ struct Result {
 DEVICE void epilogue(float v[32], u32 mask, Patch& patch, const Result& c, u32 split, u32 row, u32 col) {
   if (!c.holds(row, col)) return;
   scale_by(v, c.unrotate ? c.gain * RSQRT32 : c.gain);
-  if (c.unrotate) {
+  if (c.mask)
     UNROLL for (int i = 0; i < 32; i++)
       if (~mask & 1u << i) v[i] *= 0;  // a product, so that NaN stays
-    hadamard(v);
-  }
+  if (c.unrotate) hadamard(v);
   if (c.format == F32) store_rows<F32>(v, patch, c.out + (u64)split * c.m * c.n * 4, c.m, c.n, row, col);
   else store_rows<BF16>(v, patch, c.out, c.m, c.n, row, col);
 }
@@ -899,6 +911,8 @@ DEVICE void multiply(Shared& s, const Jobs& jobs, const Result& c, u32 warp) {
           UNROLL for (int i = 0; i < 2; i++)
             mma(sums[i][j], a_codes[i][k], b_codes + 2 * k, a_scales, j < 4 ? b_scales.x : b_scales.y, 2 * k, i, j % 4);
       }
+      // ldmatrix has read the stage through the generic proxy, and a bulk copy will overwrite it through the async one.
+      // The ISA asks for a fence between any two such accesses (9.7.9.25.2), and a barrier alone orders none (8.9.5).
       release_to_async();
       __syncwarp();
       if (lane() == 0) arrive(&s.empty[stage.index]);
@@ -928,7 +942,7 @@ DEVICE void run(Shared& s, const Jobs& jobs, const Result& c, u32 warp) {
 }
 #endif
 
-// out [splits][m][n] = gain · A [m, k] @ B [n, k]ᵀ, with K cut in `splits` parts, then the mask and H⁻¹ if `unrotate`.
+// out [splits][m][n] = gain · A [m, k] @ B [n, k]ᵀ, with K cut in `splits` parts, then any mask, and H⁻¹ if `unrotate`.
 extern "C" __global__ void __launch_bounds__(THREADS, 1)
 #if TCGEN05
 __cluster_dims__(TEAM)

@@ -1,10 +1,10 @@
-"""The catalogue: formats, scale rules and recipes beyond the paper's. Add your own here.
+"""Quartet's catalogue: formats, scale rules and recipes beyond the paper's. Add your own here.
 
     python train.py --recipe nvfp4
     python train.py --recipe y.x=fp6-e2m3-up,dw.rotation=0
 
-A quantizer is one function and one entry in QUANTIZERS, and a recipe is one entry in RECIPES. docs/recipes.md has
-the switches, the sources of these recipes, and where they depart from them.
+A quantizer is one function and one entry in QUANTIZERS, and a recipe is one entry in RECIPES. docs/recipes.md has the
+switches. quartet.py runs this file if it lies beside it, and knows it by its first two words.
 """
 
 import math
@@ -16,8 +16,6 @@ import torch
 from torch import Tensor
 
 from quartet import QUANTIZERS, RECIPES, Groups, Product, Recipe, Rounding, absmax, e2m1, e8m0, small_float, stochastic
-
-__all__: list[str] = []  # its entries are public, in quartet's two tables
 
 _TINY = 1e-30  # the least float32 scale, so that zeros give zeros
 
@@ -136,6 +134,7 @@ def _unrotated(method: str) -> Recipe:
 
 
 RECIPES |= {
+    "quartet": RECIPES["paper"],
     "mxfp8": _unrotated("fp8"),
     "mxfp4": _unrotated("fp4-ocp"),
     "no-hadamard": Recipe.of("rotation=0"),

@@ -24,10 +24,10 @@ class Package(BuildHookInterface):
                 pointer.write_text(POINTER.format(path=str(root / file)), encoding="utf-8")
                 build_data["force_include_editable"][str(pointer)] = name
             return
-        places = {"quartet.py": "quartet/__init__.py", "mxfp4.cu": "nanoquartet/kernels/mxfp4.cu"}
+        places = {"quartet.py": "quartet/__init__.py", "mxfp4.cu": "quartet/mxfp4.cu"}
         for name in "build", "data", "eval_fewshot", "export", "model", "recipes", "sample", "train":
             places[f"{name}.py"] = f"quartet/{name}.py"
-        for file in (root / "nanoquartet").rglob("*"):
-            if file.suffix in (".py", ".cpp", ".json"):
+        for file in (root / "nanoquartet").iterdir():
+            if file.suffix in (".py", ".cpp"):
                 places[str(file.relative_to(root))] = file.relative_to(root).as_posix()
         build_data["force_include"] = {str(root / file): place for file, place in places.items()}

@@ -1,4 +1,4 @@
-// MXFP4 on a CPU: the two kernels of mxfp4.cu, on the layout that packed.py describes, and two more.
+// MXFP4 on a CPU: the two kernels of mxfp4.cu, on the layout that quartet.py describes, and two more.
 //
 // quantize   One vector lane works on one group, and a group's 32 values lie in 32 vectors. So the Hadamard transform
 //            is plain adds, a group's maximum is a plain max, and nothing crosses lanes.
@@ -458,9 +458,9 @@ static void quantize_block(Source source, i64 top, i64 left, bool rotate, const 
 }
 
 // x is [rows, cols] with cols a multiple of 32. If it is packed, `gain` undoes its ¾. Either output may be null.
-extern "C" void quantize(const u8* x, i64 format, i64 rows, i64 cols, float gain, i64 method, const float* signs,
-                         const uint32_t* seed, u8* blocks, uint32_t* mask, u8* blocks_t, uint32_t* mask_t,
-                         i64 rotate, i64 threads) {
+extern "C" void quantize(const u8* x, i64 format, i64 rows, i64 cols, i64 method, float gain, i64 rotate,
+                         const float* signs, const uint32_t* seed, u8* blocks, uint32_t* mask, u8* blocks_t,
+                         uint32_t* mask_t, i64 threads) {
   Packed plain{blocks, mask, rows, cols}, transposed{blocks_t, mask_t, cols, rows};
   auto block = method == QUEST ? quantize_block<QUEST> : method == QUEST_RMS ? quantize_block<QUEST_RMS>
              : method == RTN   ? quantize_block<RTN>   : quantize_block<SR>;
@@ -540,9 +540,9 @@ INLINE void multiply(F (*c)[PANEL / W], i64 column, const GroupA* a, i64 lane, c
 }
 
 // The butterflies between the lanes of one vector.
-template <int d = 1> INLINE F lane_butterflies(F v) {
+template <int size = W, int d = 1> INLINE F lane_butterflies(F v) {
   v = v * ((lanes() & d) == 0 ? all(1) : all(-1)) + (F)shuffle<partner, d>((U)v, (U)v, LANES);
-  if constexpr (2 * d < W) return lane_butterflies<2 * d>(v);
+  if constexpr (2 * d < W && 2 * d < size) return lane_butterflies<size, 2 * d>(v);
   return v;
 }
 
@@ -670,19 +670,21 @@ static void read_strip(Strip& strip, const Source& s, bool transposed, i64 top, 
 
 // H on each `size` of a row's values, after their `factors`.
 template <int size> static void hadamard(F* row, int width, const float* factors) {
-  for (F* v = row; v < row + width / W; v += size / W) {
-    UNROLL for (int j = 0; j < size / W; j++) v[j] = lane_butterflies(v[j] * load<F>(factors + j * W));
-    butterflies<size / W>(v, 1);
+  constexpr int VECTORS = size > W ? size / W : 1;
+  for (F* v = row; v < row + width / W; v += VECTORS) {
+    UNROLL for (int j = 0; j < VECTORS; j++) v[j] = lane_butterflies<size>(v[j] * load<F>(factors + j * W));
+    butterflies<VECTORS>(v, 1);
   }
 }
 
-// out [m, n] = H((x or xᵀ) ⊙ mask ⊙ signs), for an H of 16 to 256, or of 0 for none. x is as `quantize` takes it.
+// out [m, n] = H((x or xᵀ) ⊙ mask ⊙ signs), for an H of 2 to 256, or of 0 for none. x is as `quantize` takes it.
 extern "C" void rotate(const u8* x, i64 format, i64 rows, i64 cols, float gain, i64 transposed, uint32_t* mask,
                        const float* signs, i64 size, u8* out, i64 out_format, i64 m, i64 n, i64 threads) {
-  auto turn = size == 16 ? hadamard<16> : size == 32 ? hadamard<32> : size == 64 ? hadamard<64>
-            : size == 128 ? hadamard<128> : hadamard<256>;
+  constexpr decltype(&hadamard<2>) BY_LOG_SIZE[] = {
+      nullptr, hadamard<2>, hadamard<4>, hadamard<8>, hadamard<16>, hadamard<32>, hadamard<64>, hadamard<128>, hadamard<256>};
+  auto turn = BY_LOG_SIZE[size ? __builtin_ctz(size) : 0];
   float factors[SPAN];
-  for (int i = 0; i < size; i++) factors[i] = (signs ? signs[i] : 1) / __builtin_sqrt(size);
+  for (int i = 0; size && i < max<i64>(size, W); i++) factors[i] = (signs ? signs[i % size] : 1) / __builtin_sqrt(size);
   Packed masks{nullptr, mask, m, n};
   i64 across = (n + SPAN - 1) / SPAN, bytes = out_format == BF16 ? 2 : 4;
   parallel((m + 31) / 32 * across, threads, [&](i64 task) {
