@@ -1,7 +1,7 @@
 """What Quartet computes, as tests. Each runs on every backend that this machine has: `pytest test_quartet.py`.
 
 Part 1 holds for any recipe, and covers the quantizers and recipes that you add: if it fails, something is broken.
-Part 2 pins the paper's own numbers. Once you have edited its recipe, those tests may end as "xfailed", which is fine.
+Part 2 pins the paper's own numbers. It fails once you change the method, whether by mistake or on purpose.
 """
 
 import copy
@@ -17,26 +17,23 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import quartet
-from nanoquartet import devices
 from support import need
 
 H = torch.tensor(scipy.linalg.hadamard(32) / 32**0.5)  # float64
 FP4 = ["quest", "quest-rms", "rtn", "sr"]
 NEAREST = ["quest", "quest-rms", "rtn"]
-GPU = torch.cuda.is_available() and devices.best_backend(torch.device("cuda")) == "cuda"  # one that the kernels run on
+GPU = torch.cuda.is_available() and quartet.describe(device="cuda").startswith("cuda")
 HUGE = [(4096, 1024, 2048)] * GPU  # many more tiles than a GPU has SMs
 SIGNS = torch.tensor([1.0 if 0x9E3779B9 >> i & 1 else -1.0 for i in range(32)])
-EDITED = ", ".join(quartet.twin.edits(*FP4, "recipe paper", "forward pass", "backward pass"))
+EDITED = "edited" in quartet.describe()  # then plain torch is all there is
 ROUNDING = [name for name, quantizer in quartet.QUANTIZERS.items() if quantizer]
 
-paper = pytest.mark.xfail(bool(EDITED), reason=f"no longer the paper's: you have edited {EDITED}")
 
-
-@pytest.fixture(params=["reference", "cpu", *["cuda"] * GPU])
+@pytest.fixture(params=["reference"] if EDITED else ["reference", "cpu", *["cuda"] * GPU])
 def backend(request):
     torch.manual_seed(0)
     with torch.device("cuda" if request.param == "cuda" else "cpu"):
-        yield "auto" if EDITED and request.param != "reference" else request.param  # a named one refuses an edit
+        yield request.param
 
 
 def assert_close(got, want, tolerance=1e-5):
@@ -69,7 +66,10 @@ def seeded(x, w, dy, **options):
 def test_y_dx_and_dw_estimate_torchs(backend, recipe, dtype):
     """Four bits are off by 0.15 to 0.4. An operand that misses its partner's rotation is off by 1.4."""
     x, w, dy = operands(70, 200, 90)
-    results = run(x.to(dtype), w, dy.to(dtype), recipe=recipe, backend=backend)
+    layer = quartet.QuartetLinear(200, 90, bias=False, recipe=recipe, backend=backend)
+    layer.weight = nn.Parameter(w)
+    y = layer(leaf := x.to(dtype).detach().requires_grad_())
+    results = y, *torch.autograd.grad(y, (leaf, layer.weight), dy.to(dtype))
     for name, got, want in zip(("y", "dx", "dw"), results, (x @ w.T, dy @ w, dy.T @ x)):
         assert (got - want).norm() < 0.6 * want.norm(), f"{name} does not estimate torch's"
 
@@ -86,7 +86,8 @@ def test_a_quantizer_estimates_its_groups_at_any_size_and_keeps_zeros(method):
     for size in 1e-6, 1, 1e6:
         h = size * torch.randn(64, 3, 32)
         h[0, 0] = 0
-        codes, s, mask = quartet.QUANTIZERS[method](h.clone())
+        quantizer = quartet.QUANTIZERS[method]
+        codes, s, mask = (quantizer(96, 64) if isinstance(quantizer, type) else quantizer)(h.clone())
         assert codes.shape == h.shape and (mask is None or mask.shape == h.shape)
         assert ((codes * s)[0, 0].abs() < 0.01 * size).all(), "a group of zeros must stay zero, and not become NaN"
         assert (codes * s - h).norm() < 0.7 * h.norm(), "codes · s does not estimate h"
@@ -151,17 +152,34 @@ def test_a_gradient_that_nobody_needs_is_skipped(backend, wanted, monkeypatch):
     assert len(calls) == 1 and torch.equal(leaf.grad, want)
 
 
-@pytest.mark.parametrize("first, second", [(0, 0), (0, 1), (1, 0), (1, 1)])
-def test_a_second_derivative_raises_and_create_graph_alone_does_not(backend, first, second):
+def test_a_second_derivative_raises(backend):
     x, w, dy = operands()
-    want = seeded(x, w, dy, backend=backend)[1 + first]
-    leaves = x.requires_grad_(), w.requires_grad_()
-    torch.manual_seed(1)
-    y = quartet.linear(x * 1, w, backend=backend)
-    (gradient,) = torch.autograd.grad(y, leaves[first], dy, create_graph=True)
-    assert torch.equal(gradient, want)
+    y = quartet.linear(x.requires_grad_(), w, backend=backend)
     with pytest.raises(RuntimeError, match="differentiated twice"):
-        torch.autograd.grad(y.sum() + gradient.square().sum(), leaves[second], allow_unused=True)
+        torch.autograd.grad(y, x, dy, create_graph=True)
+
+
+@pytest.mark.parametrize("recipe", ["paper", "fwd=bf16", "group=16"])
+def test_the_output_can_be_changed_in_place(backend, recipe):
+    layer, x = quartet.QuartetLinear(128, 128, False, recipe=recipe, backend=backend), torch.randn(256, 128)
+
+    def gradient(relu):
+        torch.manual_seed(1)
+        return torch.autograd.grad(relu(layer(x)).sum(), layer.weight)[0]
+
+    assert torch.equal(gradient(torch.relu_), gradient(torch.relu))
+
+
+@pytest.mark.parametrize("method", ["quest", "rtn", "fp8"])
+def test_a_quantized_matrix_has_codes_scales_and_a_mask_and_they_are_what_counts(backend, method):
+    x = torch.randn(3, 5, 70)
+    q, other = quartet.quantize(x, method, backend=backend), quartet.quantize(x[0], method, backend=backend)
+    estimate, product = q.dequantize(), quartet.matmul(q, other)
+    assert q.codes.shape == q.mask.shape == (3, 5, 3, 32) and q.scales.shape == (3, 5, 3, 1) and "codes=" in repr(q)
+    assert torch.equal((q.codes * q.scales).flatten(-2), estimate) and torch.equal(q.mask.flatten(-2), q.unclipped())
+    q.codes.mul_(0.75)
+    assert_close(q.dequantize(), 0.75 * estimate)
+    assert_close(quartet.matmul(q, other), 0.75 * product)
 
 
 def test_activation_checkpointing(backend):
@@ -217,7 +235,7 @@ def test_convert_keeps_the_parameters():
         assert quartet.convert(model, bwd="sr") is model
     assert [name for name, m in model.named_modules() if isinstance(m, quartet.QuartetLinear)] == ["a", "not_lm_head"]
     assert all(before[name] is parameter for name, parameter in model.named_parameters())
-    assert copy.deepcopy(model)["b"][0].bwd == "sr"
+    assert copy.deepcopy(model)["b"][0].recipe.dw.a == "sr"
 
 
 @pytest.mark.parametrize(
@@ -274,11 +292,9 @@ def assert_quantized(q, h, method):
     """q follows the method's rule for h. Another code, scale or mask passes only within float32's error of a tie."""
     got, kept = groups(q.dequantize()), groups(q.unclipped()).bool()
     shrink, slack = (3 / 4 if method == "rtn" else 1), 1e-6 * h.norm(dim=-1, keepdim=True)
-    flips = torch.ones(h.shape[-2:], dtype=h.dtype, device=h.device)
-    flips[-1, 16:] = -1 if 0 < q.shape[-1] % 32 < 4 else 1  # a nearly empty group gets a mean of zero
     explained = False
     for nudge in 1 - 1e-5, 1 + 1e-5:
-        s = scale(h * flips, method, nudge)
+        s = scale(h, method, nudge)
         near = [(h + error) / s for error in (-slack, slack)]
         codes = [torch.isclose(got * shrink / s, e2m1(v * shrink), rtol=1e-6, atol=0) for v in near]
         masks = [kept == ((v.abs() < 6) | (method == "rtn")) for v in near]
@@ -286,7 +302,6 @@ def assert_quantized(q, h, method):
     assert explained.all()
 
 
-@paper
 def test_e2m1_is_ml_dtypes_e2m1():
     exact = torch.arange(-8, 8.01, 1 / 8)  # all 16 codes, every tie, and values that saturate
     v = torch.cat([exact, exact.nextafter(exact + 1), exact.nextafter(exact - 1)])
@@ -294,7 +309,6 @@ def test_e2m1_is_ml_dtypes_e2m1():
     assert len(quartet.e2m1(v).view(torch.int32).unique()) == 16  # with both zeros
 
 
-@paper
 def test_e8m0_is_ml_dtypes_e8m0_rounded_down():
     powers = torch.from_numpy(np.arange(255, dtype=np.uint8).view(ml_dtypes.float8_e8m0fnu).astype(np.float32))
     assert torch.equal(quartet.e8m0(powers), powers)
@@ -304,7 +318,6 @@ def test_e8m0_is_ml_dtypes_e8m0_rounded_down():
     assert quartet.e8m0(torch.tensor([torch.inf, torch.nan])).isnan().all()
 
 
-@paper
 def test_rtn_has_the_scales_and_codes_of_torchao():
     mx = need("torchao.prototype.mx_formats.mx_tensor")
     formats = need("torchao.prototype.mx_formats.kernels")
@@ -316,7 +329,6 @@ def test_rtn_has_the_scales_and_codes_of_torchao():
     assert torch.equal(codes, formats.f4_unpacked_to_f32(formats.f32_to_f4_unpacked(h / theirs * 0.75)))
 
 
-@paper
 def test_fp8_is_e4m3_with_the_smallest_scale_that_does_not_clip():
     h = torch.randn(4096, 32, generator=torch.Generator().manual_seed(0)) ** 7
     codes, s, _ = quartet.QUANTIZERS["fp8"](h)
@@ -324,7 +336,6 @@ def test_fp8_is_e4m3_with_the_smallest_scale_that_does_not_clip():
     assert torch.equal(s, 2 ** (h.abs().amax(-1, keepdim=True) / 448).log2().ceil())
 
 
-@paper
 @pytest.mark.parametrize("method", NEAREST)
 @pytest.mark.parametrize("seed", range(6))
 def test_any_matrix_follows_the_rule(backend, method, seed):
@@ -338,7 +349,6 @@ def test_any_matrix_follows_the_rule(backend, method, seed):
     assert_quantized(quartet.quantize(x, method, SIGNS, backend), rotate(x, SIGNS), method)
 
 
-@paper
 @pytest.mark.parametrize(
     "method, mse, misalignment",
     [("quest", 2.24e-2, 5.15e-2), ("quest-rms", 1.33e-2, 1.43e-2), ("rtn", 1.37e-2, 9.5e-3), ("sr", 2.78e-2, 0)],
@@ -352,7 +362,6 @@ def test_gaussian_errors(backend, method, mse, misalignment):
     assert 1 - ((estimate * h).sum(-1) / energy).mean() == pytest.approx(misalignment, abs=6e-4)
 
 
-@paper
 def test_sr_picks_a_neighbour_without_bias(backend):
     x = torch.randn(1, 64)
     h = rotate(x)
@@ -364,7 +373,6 @@ def test_sr_picks_a_neighbour_without_bias(backend):
     assert not torch.equal(first, second)
 
 
-@paper
 @pytest.mark.parametrize("method", [*FP4, "fp8"])
 def test_zeros_tiny_values_nan_and_infinity(backend, method):
     x = torch.randn(6, 64)
@@ -380,7 +388,6 @@ def test_zeros_tiny_values_nan_and_infinity(backend, method):
     assert (y[0] == 0).all() and y[:3].isfinite().all() and y[3:].isnan().all()
 
 
-@paper
 @pytest.mark.parametrize("method", NEAREST)
 def test_huge_values_and_constant_groups(backend, method):
     x = torch.zeros(2, 32)
@@ -388,7 +395,6 @@ def test_huge_values_and_constant_groups(backend, method):
     assert_quantized(quartet.quantize(x, method, backend=backend), rotate(x), method)
 
 
-@paper
 @pytest.mark.parametrize("method", [*FP4, "fp8"])
 def test_zeros_give_zeros_where_subnormals_are_flushed(backend, method):
     torch.set_flush_denormal(True)
@@ -398,7 +404,6 @@ def test_zeros_give_zeros_where_subnormals_are_flushed(backend, method):
         torch.set_flush_denormal(False)
 
 
-@paper
 @pytest.mark.parametrize("signs", [None, SIGNS])
 @pytest.mark.parametrize("width", [1, 2, 3, 33, 162, 227])
 def test_no_value_suffers_from_the_padding(backend, width, signs):
@@ -410,7 +415,6 @@ def test_no_value_suffers_from_the_padding(backend, width, signs):
     assert_quantized(q, rotate(x, 1.0 if signs is None else signs), "quest")
 
 
-@paper
 def test_an_outlier_in_a_groups_first_channel_is_lost_by_quest_alone(backend):
     """It rotates to a constant, which σ does not see."""
 
@@ -445,7 +449,6 @@ def algorithm_1(X, W, dy, fwd, bwd, backend):
     return gemm(X_q, W_q), H_inverse(dx_q * M_x), H_inverse(dW_q * M_w)
 
 
-@paper
 @pytest.mark.parametrize("fwd, bwd", list(itertools.product([*NEAREST, "fp8", "bf16"], repeat=2)))
 def test_any_forward_combines_with_any_backward(backend, fwd, bwd):
     x, w, dy = operands()
@@ -454,7 +457,6 @@ def test_any_forward_combines_with_any_backward(backend, fwd, bwd):
         assert_close(got, want)
 
 
-@paper
 @pytest.mark.parametrize("size", [(1, 1, 1), (1, 64, 32), (33, 100, 16), (129, 257, 131), (300, 1100, 260), *HUGE])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_any_size(backend, size, dtype):
@@ -464,7 +466,6 @@ def test_any_size(backend, size, dtype):
         assert_close(got, want, 1e-5 if dtype == torch.float32 else 2**-8)  # one rounding to BF16
 
 
-@paper
 def test_sr_gradients_average_to_the_unquantized_backward_pass(backend):
     x, w, dy = operands(40, 64, 40)
     samples = [run(x, w, dy, bwd="sr", backend=backend)[1:] for _ in range(200)]
@@ -472,7 +473,6 @@ def test_sr_gradients_average_to_the_unquantized_backward_pass(backend):
         assert_close(torch.stack(got).mean(0), want, 0.02)  # one sample is off by 0.24, and 0.24 / √200 is 0.017
 
 
-@paper
 @pytest.mark.parametrize("bwd", [*FP4, "fp8", "bf16"])
 def test_sr_works_forward_too(backend, bwd):
     x, w, dy = operands()
@@ -480,7 +480,6 @@ def test_sr_works_forward_too(backend, bwd):
         assert_close(got, want, 0.35)
 
 
-@paper
 def test_signs_are_fresh_and_come_from_torchs_generator(backend):
     x, w, dy = operands()
 
@@ -492,7 +491,6 @@ def test_signs_are_fresh_and_come_from_torchs_generator(backend):
     assert torch.equal(dx(1), dx(1)) and not torch.equal(dx(1), dx())
 
 
-@paper
 @pytest.mark.parametrize("bwd", ["rtn", "quest"])
 def test_an_input_that_is_alone_in_its_group_counts(backend, bwd):
     x, w, dy = torch.randn(65, 33), torch.randn(97, 33), torch.randn(65, 97)

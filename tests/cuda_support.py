@@ -10,15 +10,13 @@ import torch.nn.functional as F
 
 import ptxsim
 import quartet
-from nanoquartet import devices, kernels
-from nanoquartet.kernels.packed import GAINS
 from support import ROOT, need
 
 need("cuda.bindings.driver")
 
 SOURCE = (ROOT / "mxfp4.cu").read_text(encoding="utf-8")
 NATIVE = ["sm_100a", "sm_120a"]
-REAL = ["real"] if torch.cuda.is_available() and devices.best_backend(torch.device("cuda")) == "cuda" else []
+REAL = ["real"] if torch.cuda.is_available() and quartet.describe(device="cuda").startswith("cuda") else []
 EVERY_KIND = [*NATIVE, "sm_90", *REAL]
 SIGNS = torch.tensor([1.0, -1, -1, 1, -1, 1, 1, 1] * 3 + [-1.0] * 8)
 
@@ -75,12 +73,28 @@ def teams(arch, count):
 # The GEMM alone, on operands that the cpu backend packs in the same layout
 
 
+def target(device):
+    return quartet._choose("cuda", torch.empty(0, device=device).device)
+
+
 def packed(x, method, device):
     q = quartet.quantize(x, method, backend="cpu")
-    values = F.pad(q.dequantize() / GAINS[method], (0, -q.shape[1] % 128 // 32 * 32, 0, -len(x) % 128))
-    fields = {"data": q.data, "mask": q.mask, "values": values.bfloat16()}
-    fields = {name: None if tensor is None else tensor.to(device) for name, tensor in fields.items()}
-    return dataclasses.replace(q, target=kernels.choose("cuda", torch.device(device), (method,)), **fields)
+    values = F.pad(q.dequantize() / q.form.gain, (0, -q.shape[1] % 128 // 32 * 32, 0, -len(x) % 128))
+    tensors = [None if tensor is None else tensor.to(device) for tensor in (q.blocks, q.bits, values.bfloat16())]
+    return quartet.Packed(q.form._replace(on=target(device)), *tensors)
+
+
+def both_ways(x, method, on, signs):
+    p = quartet.Product(method, method)
+    return quartet._quantize_both(x, p, p, on, signs)
+
+
+def requantized(q, signs):
+    return quartet._requantize(q, "rtn", quartet.Recipe.dx, signs)
+
+
+def reshaped(q, shape, **tensors):
+    return dataclasses.replace(q, form=q.form._replace(shape=shape), **tensors)
 
 
 def operands(device, m, n, k):
@@ -101,4 +115,4 @@ def assert_gradient_matches(device, m, n, k):
     """The same with the mask and H⁻¹."""
     (a, b), of = operands(device, m, n, k), packed(normal(m, n), "quest", device)
     want = quartet.rotate(product_of(a, b) * of.unclipped().cpu()).flatten(-2)
-    assert_same_sums(kernels.gemm(a, b, torch.float32, unrotate=of).cpu(), want)
+    assert_same_sums(quartet._gradient(a, b, of).cpu(), want)

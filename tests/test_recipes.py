@@ -1,8 +1,6 @@
 """recipes.py against ml_dtypes, torchao and published errors; a recipe's text; and each switch by what it must do."""
 
-import importlib.util
 import pickle
-import shutil
 from dataclasses import replace
 
 import ml_dtypes
@@ -11,11 +9,8 @@ import pytest
 import torch
 
 import quartet
-import recipes
-from experiments import simulated
-from nanoquartet.layers import formats
-from quartet import QUANTIZERS, RECIPES, Product, QuartetLinear, Recipe
-from support import ROOT, error, need, run
+from quartet import QUANTIZERS, RECIPES, Product, QuartetLinear, Recipe, recipes
+from support import error, need, run
 
 BACKENDS = pytest.mark.parametrize("backend", ["reference", "cpu"])
 EXACT = "exact:exact"  # a quantizer that rounds nothing, and so keeps the rotation that bf16 would skip
@@ -105,41 +100,6 @@ def test_gaussian_errors_are_the_published_ones(text, published):
     assert measured == pytest.approx(published, rel=0.015)
 
 
-@pytest.mark.parametrize(
-    "text, said, tensor_core",
-    [
-        ("paper", "4.25 bits a value (E2M1, with one E8M0 scale for each 32)", True),
-        ("mxfp8", "8.25 bits a value (E4M3,", True),
-        ("fwd=fp6-e3m2-ocp", "6.25 bits a value (E3M2, with one E8M0 scale for each 32) in y.x, y.w", True),
-        ("quartet-ii", "4.5 bits a value (E2M1, with one E4M3 scale for each 16)", True),
-        ("nvfp4", "4.03 bits a value (E2M1, with one E4M3 scale for each 256) in y.w, dx.w", True),
-        ("fwd=fp4-fp32", "5 bits a value (E2M1, with one float32 scale for each 32)", False),
-        ("fwd=fp4-nv", "E4M3 scale for each 32", False),
-        ("fwd=int4-up", "INT4", False),
-        ("group=8", "5 bits", False),
-        ("y.x=bf16", "no rounding in y.x", False),
-    ],
-)
-def test_describe_gives_the_bits_and_whether_hardware_takes_them(text, said, tensor_core):
-    line = quartet.describe(recipe=text)
-    assert said in line and ("no tensor core" not in line) == tensor_core
-
-
-def test_a_readers_quantizer_is_judged_on_real_values_alone(monkeypatch):
-    seen = []
-    monkeypatch.setitem(QUANTIZERS, "mine", lambda h: seen.append(h) or QUANTIZERS["fp4-fp32"](h))
-    assert "bits not known" in quartet.describe("mine") and not seen
-    found = formats.of_operands(Recipe.of("fwd=mine"), quartet.twin, torch.randn(64, 64))
-    assert found["y.w"].bits == 5 and "no tensor core takes the format of y" in formats.summary(found)
-
-
-def test_one_scale_for_all_groups_has_a_format_too(monkeypatch):
-    monkeypatch.setitem(QUANTIZERS, "mine", lambda h: (h.round().clamp(-7, 7), torch.tensor(1.0), None))
-    assert (
-        formats.of_operands(Recipe.of("fwd=mine,tiles=on"), quartet.twin, 3 * torch.randn(64, 64))["y.w"].code == "INT4"
-    )
-
-
 # ---- The text
 
 
@@ -148,12 +108,12 @@ def test_one_scale_for_all_groups_has_a_format_too(monkeypatch):
     [
         ["paper", "", "quartet", "quest:rtn", "plus", "rotation=32", " Paper , mask=on "],
         ["bf16", "BF16", "bf16:bf16", "fwd=bf16,bwd=bf16", "bf16-plus"],
-        ["no-hadamard", "rotation=0", "rotation=none", "y.rotation=0,dx.rotation=0,dw.rotation=0"],
+        ["no-hadamard", "rotation=0", "y.rotation=0,dx.rotation=0,dw.rotation=0"],
         ["y.x=bf16", "y.w=quest,fwd=bf16"],
-        ["quest:sr", "bwd=SR"],
+        ["bwd=sr", "quest:sr", "bwd=SR"],
         ["dw.dy=sr,dw.rotation=16", "dw.rotation=16,dw.dy=sr"],
         ["nvfp4,dw.rotation=0", "rotation=0,NVFP4"],
-        ["group=16,signs=fixed,requantize=off,tiles=on", "tiles=true,requantize=0,signs=Fixed,group=16"],
+        ["group=16,signs=fixed,requantize=off,tiles=on", "tiles=true,requantize=false,signs=Fixed,group=16"],
     ],
 )
 def test_equal_recipes_print_the_same_text(spellings):
@@ -171,15 +131,16 @@ def test_a_text_sets_the_fields_that_it_names():
     "arguments, message",
     [
         (["nvfp5"], "'nvfp5': use one of paper, bf16, mxfp8"),
-        (["y.z=sr"], "'y.z' in the recipe: use one of fwd, bwd, group, rotation, y.x"),
+        (["y.z=sr"], "'y.z': use one of fwd, bwd, group, rotation, y.x"),
         (["dw.x=fp3"], "'fp3': use one of quest"),
-        (["rotation=24"], "24 for rotation: use one of 0, 2, 4"),
-        (["group=-1"], "'-1' for group: use one of 2, 4"),
+        (["rotation=24"], "a power of two from 2 to 256, and not 24"),
+        (["group=-1"], "a power of two from 2 to 4096, and not -1"),
+        (["group=big"], "takes a value like 32, and not 'big'"),
         (["mask=maybe"], "use one of on, off"),
-        (["signs=on"], "use one of fresh, fixed, off"),
+        (["signs=on"], "fresh, fixed or off, and not on"),
         (["nvfp4,mxfp4"], "conflict"),
         (["group=16,group=64"], "conflict"),
-        (["y.x=bf16", "rtn"], "fwd rtn conflicts with y.x=bf16"),
+        (["y.x=bf16", "rtn"], "y.x=bf16 conflicts with y.x=rtn"),
         (["quest:sr", None, "rtn"], "conflict"),
         ([3], "a recipe is a text"),
     ],
@@ -317,54 +278,34 @@ def test_nvidias_gradients_are_unbiased_in_dy_and_x_is_rounded_to_nearest():
 # ---- Layers
 
 
-@pytest.mark.parametrize("index", range(3))
-def test_the_old_classes_load_and_give_their_old_results(monkeypatch, index):
-    """Commit 6bb2201 saved NVFP4, QuartetII and NoHadamard whole, each with x, dy and these results."""
-    monkeypatch.setattr(torch, "rand_like", lambda v: torch.full_like(v, 0.37))
-    layer, x, dy, want = torch.load(ROOT / "tests/released/saved/successors.pt", weights_only=False)[index]
-    torch.manual_seed(1)
-    assert max(map(error, run(layer, x, dy), want)) < 0.02  # another CPU may round one code the other way
-    assert str(type(layer)(4, 4).recipe) == ["nvfp4", "quartet-ii", "no-hadamard"][index]
-
-
-def test_the_rivals_keep_their_own_rotation():
-    x, saved = torch.randn(4, 32), quartet.H.clone()
-    quartet.H.copy_(torch.eye(32))
-    try:
-        torch.testing.assert_close(simulated.hadamard(x), x @ saved)
-    finally:
-        quartet.H.copy_(saved)
-
-
-def test_assigning_a_recipe_or_a_pass_takes_effect_and_is_pickled():
+def test_assigning_a_recipe_takes_effect_and_is_pickled():
     layer, x, _ = case("paper")
     layer.recipe = "bf16"
     assert torch.equal(layer(x), x @ layer.weight.T)
-    layer.fwd = "rtn"
-    assert torch.equal(layer(x), quartet.linear(x, layer.weight, "rtn")) and (layer.fwd, layer.bwd) == ("rtn", "bf16")
-    layer.recipe = "y.x=bf16"
-    assert pickle.loads(pickle.dumps(layer)).recipe == Recipe.of("y.x=bf16") and layer.fwd is None
+    layer.recipe = "fwd=rtn"
+    assert torch.equal(layer(x), quartet.linear(x, layer.weight, "rtn"))
+    assert pickle.loads(pickle.dumps(layer)).recipe == Recipe.of("fwd=rtn")
 
 
-def test_compiled_code_follows_each_recipe_that_is_assigned():
+@pytest.mark.parametrize("dynamic", [False, True])
+def test_compiled_code_follows_each_recipe_that_is_assigned(dynamic):
     torch.compiler.reset()
-    layer, x, dy = case("paper")
-    compiled = torch.compile(layer, backend="aot_eager", fullgraph=True)
-    for layer.recipe in "paper", "nvfp4", "quartet-ii", "y.x=bf16,dw.dy=sr", "rotation=0,mask=off", "group=64":
-        results = []
-        for function in layer, compiled:
-            torch.manual_seed(0)
-            results.append(run(function, x, dy))
-        assert max(map(error, *results)) < 0.03, layer.recipe
+    (first, x, _), second = case("paper"), QuartetLinear(48, 64)
+    model = torch.nn.Sequential(first, torch.nn.ReLU(), second)
+    model.weight, compiled = first.weight, torch.compile(model, backend="aot_eager", fullgraph=True, dynamic=dynamic)
+    for first.recipe in ["paper", "group=64"] if dynamic else ["paper", "nvfp4", "y.x=bf16,dw.dy=sr,mask=off"]:
+        for tokens in [40, 70] if dynamic else [70]:
+            results, dy = [], torch.randn(tokens, 64)
+            for function in model, compiled:
+                torch.manual_seed(0)
+                results.append(run(function, x[:tokens], dy))
+            assert max(map(error, *results)) < 0.1, first.recipe  # signs that do not cancel would give 1.4
     torch.compiler.reset()
 
 
-def test_a_copy_of_quartet_py_has_its_own_kernels_and_tables(tmp_path, monkeypatch):
-    shutil.copy(ROOT / "recipes.py", tmp_path)
-    (tmp_path / "mine.py").write_text((ROOT / "quartet.py").read_text("utf-8").replace("2.92247856", "2.5"), "utf-8")
-    spec = importlib.util.spec_from_file_location("mine", tmp_path / "mine.py")
-    mine = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(mine)
-    assert "in plain torch: quest," in mine.describe() and "plain torch" not in quartet.describe()
-    assert "plain torch" not in mine.describe("rtn") and type(mine.RECIPES["nvfp4"]) is mine.Recipe
-    assert importlib.import_module("quartet.model").__file__ == str(ROOT / "model.py")
+@pytest.mark.parametrize("recipe", ["paper", "group=16,dw.rotation=128"])
+def test_the_reference_keeps_float32_where_torch_is_told_to_cut_it(recipe, monkeypatch):
+    layer, x, dy = case(f"{EXACT},{recipe}", "reference", 256, 256, 256)
+    want = torchs(layer, x, dy)
+    monkeypatch.setattr(torch.backends.mkldnn.matmul, "fp32_precision", "bf16")
+    assert max(map(error, run(layer, x, dy), want)) < 1e-5

@@ -1,4 +1,4 @@
-"""A PTX interpreter that runs mxfp4.cu without a GPU, and checks it as it goes. See docs/simulator.md.
+"""A PTX interpreter that runs mxfp4.cu without a GPU, and checks it as it goes. See docs/kernels.md.
 
     with ptxsim.gpu("sm_100a") as gpu:
         quartet.linear(x, w, backend="cuda")   # CPU tensors, forward and backward

@@ -2,8 +2,11 @@
 
 import contextlib
 import ctypes
+import functools
 import math
+import subprocess
 import threading
+import types
 from dataclasses import dataclass
 from unittest import mock
 
@@ -109,15 +112,22 @@ class _Function:
     dynamic_limit: int
 
 
+class _Refused(Exception):
+    """The driver returns an error."""
+
+
 class GPU:
-    """The methods named cu* are the driver's. A test may set `device`, `stream` and `blocks` as it goes."""
+    """The methods named cu* are the driver's. A test may set `device`, `stream`, `blocks` and `refuses` as it goes."""
 
     def __init__(self, arch, sms, l2_bytes, seed):
         self.arch, self.sms, self.l2_bytes, self.seed = arch, sms, l2_bytes, seed
         self.capability = int(arch.removeprefix("sm_").rstrip("af"))
         self.device, self.stream = 0, 0x5EA  # what torch would call current
         self.blocks = None  # a function: the number of blocks -> those to run
+        self.refuses = None  # the name of a kernel whose launch fails
         self.launches = []
+        self.products = []  # the operands' dtype in each torch.mm
+        self.children = 0  # processes that have checked a binary
         self.graph = None  # one that is being captured
         self.modules = []  # the device of each module that was loaded
         self.ptx = {}  # a cubin's bytes -> its PTX
@@ -136,17 +146,6 @@ class GPU:
         if not self._initialized:
             raise Fault("cuInit has not been called")
         return ordinal
-
-    def cuDeviceGetName(self, length, device):
-        return b"Simulated GPU".ljust(length, b"\0")
-
-    def cuDeviceGetAttribute(self, attribute, device):
-        return {
-            "COMPUTE_CAPABILITY_MAJOR": self.capability // 10,
-            "COMPUTE_CAPABILITY_MINOR": self.capability % 10,
-            "MULTIPROCESSOR_COUNT": self.sms,
-            "L2_CACHE_SIZE": self.l2_bytes,
-        }[attribute.name.removeprefix("CU_DEVICE_ATTRIBUTE_")]
 
     def cuDevicePrimaryCtxRetain(self, device):
         return {"device": device}
@@ -182,6 +181,8 @@ class GPU:
     def cuLaunchKernel(self, function, gx, gy, gz, bx, by, bz, shared, stream, parameters, extra):
         tensors, objects = self.thread.tensors, self.thread.objects
         self.thread.tensors, self.thread.objects = {}, {}
+        if function.kernel.name == self.refuses:
+            raise _Refused
         if self._bound_device() != function.device:
             raise Fault(f"a kernel of device {function.device} is launched in device {self._bound_device()}'s context")
         if int(stream) != self.stream:
@@ -203,9 +204,10 @@ def _patches(state, source):
     """(object, attribute, replacement)."""
     from cuda.bindings import driver
 
-    from nanoquartet.kernels import cuda, nvrtc
+    import quartet
 
-    compile_cubin, data_ptr, addressof = nvrtc.cubin, torch.Tensor.data_ptr, ctypes.addressof
+    compile_cubin, targets = quartet.cubin, quartet._targets
+    data_ptr, addressof, mm = torch.Tensor.data_ptr, ctypes.addressof, torch.mm
 
     def cubin(arch, text=None):
         path = compile_cubin(arch, text or source)
@@ -221,37 +223,72 @@ def _patches(state, source):
         return addressof(value)
 
     def with_status(call):
-        return lambda *args: (driver.CUresult.CUDA_SUCCESS, *[value for value in [call(*args)] if value is not None])
+        def called(*args):
+            try:
+                result = call(*args)
+            except _Refused:
+                return (driver.CUresult.CUDA_ERROR_LAUNCH_OUT_OF_RESOURCES,)
+            return (driver.CUresult.CUDA_SUCCESS,) if result is None else (driver.CUresult.CUDA_SUCCESS, result)
 
+        return called
+
+    def stream(device):
+        index = state.device if device.index is None else device.index
+        return types.SimpleNamespace(device_index=index, cuda_stream=state.stream)
+
+    def mm_as_on_a_gpu(a, b, out_dtype=None, **options):
+        state.products.append(a.dtype)
+        return mm(a.to(out_dtype or a.dtype), b.to(out_dtype or b.dtype), **options)
+
+    card = types.SimpleNamespace(multi_processor_count=state.sms, L2_cache_size=state.l2_bytes)
+    own_targets = quartet.gpu_targets(*divmod(state.capability, 10))
+    own_targets = own_targets[own_targets.index(state.arch) :]
     yield from ((driver, name, with_status(getattr(state, name))) for name in dir(state) if name.startswith("cu"))
-    yield nvrtc, "cubin", cubin
-    yield cuda, "current_stream", lambda device: (state.device if device.index is None else device.index, state.stream)
+    yield quartet, "cubin", cubin
+    yield quartet, "_targets", lambda kind, device: own_targets if kind == "cuda" else targets(kind, device)
+    yield torch.cuda, "current_stream", stream
+    yield torch.cuda, "get_device_properties", lambda device: card
+    yield torch, "mm", mm_as_on_a_gpu
     yield torch.Tensor, "data_ptr", watch_tensor
     yield ctypes, "addressof", watch_object
     for owner, name in ((torch, "empty"), (torch, "empty_like"), (torch.Tensor, "new_empty")):
         yield owner, name, _poisoning(getattr(owner, name))
 
 
+def _children_simulated(state, source):
+    """The first-use check runs in a child process, which then needs a simulated GPU of its own."""
+    start = subprocess.run
+
+    def run(command, **options):
+        if "_print_fault('sm_" in command[-1]:
+            arguments = state.arch, state.sms, state.l2_bytes, state.seed
+            enter = f"import ptxsim; simulated = ptxsim.gpu(*{arguments}, source=sys.stdin.read() or None)"
+            before, _, call = command[-1].rpartition("; ")
+            program = f"{before}; {enter}; simulated.__enter__().refuses = {state.refuses!r}; {call}"
+            command, options = [*command[:-1], program], options | {"input": source or "", "encoding": "utf-8"}
+            state.children += 1
+        return start(command, **options)
+
+    return mock.patch.object(subprocess, "run", run)
+
+
 @contextlib.contextmanager
 def gpu(arch, sms=2, l2_bytes=2**20, seed=0, source=None, self_check=False):
     """Within this, backend="cuda" takes CPU tensors and runs mxfp4.cu, or `source`, as compiled for `arch`.
 
-    The product's first-use check runs on entering if `self_check`, and else not at all. So
-    `gpu.launches` holds only the caller's launches.
+    The product's first-use check runs only if `self_check`.
     """
     import quartet
-    from nanoquartet.kernels import backends, check, cuda
 
-    state = GPU(arch, sms, l2_bytes, seed)
+    state, check = GPU(arch, sms, l2_bytes, seed), quartet._check
     with contextlib.ExitStack() as stack:
         for patch in _patches(state, source):
             stack.enter_context(mock.patch.object(*patch))
-        for cached in cuda._loaded, backends._checked_target:
-            cached.cache_clear()
-            stack.callback(cached.cache_clear)
+        for name in "_load", "_working_kernels":
+            stack.enter_context(mock.patch.object(quartet, name, functools.cache(getattr(quartet, name).__wrapped__)))
         if self_check:
-            quartet.describe(backend="cuda")
-            state.launches.clear()
+            stack.enter_context(_children_simulated(state, source))
         else:
-            stack.enter_context(mock.patch.object(check, "first_fault", lambda *args: None))
+            only_cpus = lambda on, device: None if on.startswith("sm_") else check(on, device)  # noqa: E731
+            stack.enter_context(mock.patch.object(quartet, "_check", only_cpus))
         yield state

@@ -6,7 +6,7 @@ from collections import ChainMap
 from dataclasses import dataclass, field
 
 
-class Fault(Exception):
+class Fault(RuntimeError):
     """The kernel or its launch broke a rule of the PTX ISA or of the driver."""
 
 

@@ -4,15 +4,15 @@ import functools
 import json
 import random
 import re
-from unittest import mock
+import shutil
+import uuid
 
 import pytest
 import torch
 
 import ptxsim
 import quartet
-from cuda_support import GEMM_ONLY, SOURCE, assert_product_matches, device_of, edited
-from nanoquartet.kernels import check, cuda, nvrtc, ops
+from cuda_support import GEMM_ONLY, SOURCE, assert_product_matches, assert_same_sums, device_of, edited, normal
 from support import need
 
 # ---- The simulator
@@ -92,7 +92,7 @@ def for_sentryward(source, jobs):
 
 
 def race_check(tmp_path, arch, source, steps, splits):
-    threads, shared, team = nvrtc.gemm_launch(arch)
+    threads, shared, team = map(quartet.gemm_launch(quartet.cubin(arch)).get, ["threads", "shared", "team"])
     integers = {2: 128 * steps, 3: splits, 4: 1, 6: 0, 7: 8, 8: 32, 10: 0}  # k, splits, band, format, m, n, unrotate
     shape = {"grid_dim": [team, 1, 1], "cluster_dim": [team, 1, 1], "block_dim": [threads, 1, 1]}
     launch = {
@@ -106,7 +106,7 @@ def race_check(tmp_path, arch, source, steps, splits):
         + [{"parameter": 9, "type": "f32", "value": 1.0}],
     }
     (tmp_path / "launch.json").write_text(json.dumps(launch))
-    ptx = nvrtc.cubin(arch, for_sentryward(source, jobs=splits)).with_suffix(".ptx")
+    ptx = quartet.cubin(arch, for_sentryward(source, jobs=splits)).with_suffix(".ptx")
     return need("sentryward").verify(ptx, input=tmp_path / "launch.json")
 
 
@@ -120,69 +120,54 @@ def test_sentryward_finds_no_race_but_flags_a_mutant(tmp_path, arch, steps, spli
 # ---- The first-use check
 
 
-def test_first_use_passes_and_runs_every_instruction_that_training_can_reach():
-    first_fault, device = check.first_fault, torch.device("cpu")
-    with ptxsim.gpu("sm_100a") as gpu:
-        quartet.describe(backend="cuda")
-        assert first_fault(cuda.load(device), device, ["quest", "quest-rms", "rtn", "sr"]) is None
+CPU = torch.device("cpu")
 
-    kernels = ptxsim.parser.parse(nvrtc.cubin("sm_100a").with_suffix(".ptx").read_text())
+
+def test_the_first_use_check_passes_and_runs_every_line_of_the_gemm():
+    with ptxsim.gpu("sm_100a", sms=1) as gpu:
+        assert quartet._compare("sm_100a", CPU) == ""
+    kernel = ptxsim.parser.parse(quartet.cubin("sm_100a").with_suffix(".ptx").read_text())["gemm"]()
     lines, reached = set(), set()
-    for launch in gpu.launches:
-        for instruction in kernels[launch.name]().instructions:
+    for launch in [launch for launch in gpu.launches if launch.name == "gemm"]:
+        for instruction in kernel.instructions:
             lines.update(instruction.source_lines)
             reached.update(instruction.source_lines if launch.executed[instruction.line] else ())
     missed = [SOURCE.splitlines()[int(line) - 1] for line in sorted(lines - reached, key=int) if line != "0"]
-    assert len(reached) > 250
-    assert [line for line in missed if not re.search(r"__trap|rare|sum < 1", line)] == []
+    assert len(reached) > 150 and [line for line in missed if "__trap" not in line] == []
 
 
-@pytest.mark.parametrize("arch", ["sm_120a", "sm_90"])
-def test_first_use_passes_on_the_other_kinds_of_gpu(arch):
-    generator = torch.get_rng_state()
-    with ptxsim.gpu(arch, sms=1, self_check=True):
-        assert torch.equal(torch.get_rng_state(), generator)
+def test_the_first_use_check_finds_a_wrong_quantizer():
+    with ptxsim.gpu("sm_100a", source=edited("e2m1x2.f32 a, %2, %1", "e2m1x2.f32 a, %1, %2")):
+        assert quartet._compare("sm_100a", CPU) == "a wrong dx under the recipe paper"
 
 
-@pytest.mark.parametrize("shift, passes", [(2**-17, True), (-(2**-17), True), (2**-11, False)])
-def test_first_use_allows_other_rounding_of_float32_but_not_tf32s(monkeypatch, shift, passes):
-    """A GPU rounds the rotation in its own way, which can move a code. That must not stop a correct kernel."""
-
-    def quantize(x, method, target, signs, p):
-        h = quartet.rotate(x, signs)
-        codes, s, mask = quartet.QUANTIZERS[method](h + shift * h.sign() * h.square().mean(-1, keepdim=True).sqrt())
-        return quartet._store.__wrapped__(x, method, p, codes, s, mask)
-
-    quartet.describe()
-    monkeypatch.setattr(ops, "quantize", quantize)
-    trials = [
-        check._same_codes(quartet.twin, method, "shifted", torch.device("cpu"))
-        for method in ("quest", "quest-rms", "rtn")
-    ]
-    assert trials == [passes] * 3
+def forward(backend):
+    return quartet.linear(normal(8, 32), normal(32, 32), backend=backend)
 
 
-def assert_first_use_stops(source, message):
-    gpu = ptxsim.gpu("sm_100a", sms=1, source=source, self_check=True)
-    with pytest.raises(quartet.BackendError, match=f"{message}.*QUARTET_TRUST_KERNELS=1"), gpu:
-        pass
+def test_after_a_trap_in_a_child_the_gpu_multiplies_bf16_copies_and_no_later_process_checks_again(capsys):
+    traps = edited("  extern __shared__ __align__(128) u8 memory[];", "  __trap(); extern __shared__ u8 memory[];")
+    traps += f"// {uuid.uuid4()}"  # a binary that no cache knows
+    for children in 2, 0:
+        with ptxsim.gpu("sm_120a", sms=0, source=traps, self_check=True) as gpu:
+            assert_same_sums(forward("cuda"), forward("reference"))
+            line = quartet.describe(backend="cuda")
+        assert [launch.name for launch in gpu.launches] == ["quantize", "quantize", "finish"]
+        assert gpu.children == children
+        assert re.match(r"cuda backend \(sm_120\): .* as BF16 copies .* sm_120a kernels failed .*trap", line)
+    assert capsys.readouterr().err.count("using BF16 products") == 1
 
 
-def test_first_use_stops_on_a_wrong_quantizer_and_does_not_blame_the_gpu():
-    wrong = edited("e2m1x2.f32 a, %2, %1", "e2m1x2.f32 a, %1, %2")
-    assert_first_use_stops(wrong, "^mxfp4.cu gives wrong results for quest")
-
-
-def test_first_use_stops_on_a_wrong_second_accumulator(monkeypatch):
-    for others in "_same_codes", "_same_step":  # this source has the GEMM alone
-        monkeypatch.setattr(check, others, lambda *_: True)
-    wrong = edited("turn * TILE + column(i + j))", "turn * TILE + column(i + j ^ turn))", GEMM_ONLY)
-    assert_first_use_stops(wrong, r"wrong results for _gemm on Simulated GPU \(sm_100a\).*--backend reference")
-
-
-def test_first_use_names_the_remedy_when_a_kernel_traps(monkeypatch):
-    trap = torch.AcceleratorError("CUDA error: unspecified launch failure\nFor debugging consider ...")
-    monkeypatch.setattr(check, "_same_codes", mock.Mock(side_effect=trap))
-    message = r"crashed on Simulated GPU \(sm_100a\) with CUDA error: unspecified launch failure: use --backend ref"
-    with pytest.raises(quartet.BackendError, match=message), ptxsim.gpu("sm_100a", self_check=True):
-        pass
+def test_if_every_launch_is_refused_auto_runs_plain_torch_and_cuda_raises(monkeypatch, tmp_path):
+    shutil.copytree(quartet.cubin("sm_100a").parents[1], tmp_path / "kernels", ignore=shutil.ignore_patterns("fault*"))
+    monkeypatch.setenv("QUARTET_CACHE", str(tmp_path))
+    with ptxsim.gpu("sm_100a", self_check=True) as gpu:
+        gpu.refuses = "quantize"
+        with pytest.raises(quartet.BackendError, match="cuLaunchKernel failed with CUDA_ERROR_LAUNCH_OUT_OF_RESOURCES"):
+            forward("cuda")
+        monkeypatch.setattr(
+            quartet, "_working_kernels", lambda _, device, real=quartet._working_kernels: real("cuda", device)
+        )
+        assert torch.equal(forward("auto"), forward("reference"))
+        monkeypatch.undo()
+    assert gpu.children == 2 and not gpu.launches

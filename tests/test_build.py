@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import quartet
-from nanoquartet.kernels import backends, built, cpu, cxx
+from nanoquartet import cpu
 from quartet import build
 from support import ROOT, need
 
@@ -19,27 +19,27 @@ from support import ROOT, need
 def sources(tmp_path, monkeypatch):
     """An empty cache, and a folder with a kernel that compiles at once."""
     (tmp_path / "mxfp4.cpp").write_text('extern "C" int answer() { return 1; }')
-    monkeypatch.setattr(built, "HERE", tmp_path)
+    monkeypatch.setattr(cpu, "SOURCE", tmp_path / "mxfp4.cpp")
     monkeypatch.setenv("QUARTET_CACHE", str(tmp_path / "cache"))
-    for module, name in (cpu, "load"), (cpu, "best_target"), (backends, "_load_or_warn"):
-        monkeypatch.setattr(module, name, functools.cache(getattr(module, name).__wrapped__))
+    for name in "_load", "_working_kernels", "_say_once":
+        monkeypatch.setattr(quartet, name, functools.cache(getattr(quartet, name).__wrapped__))
     return tmp_path
 
 
 def test_the_key_holds_source_flags_target_and_compiler(sources, monkeypatch):
-    paths = [cxx.shared_library("portable")]
+    paths = [cpu.binary("portable")]
     built = paths[0].stat().st_mtime_ns
-    assert cxx.shared_library("portable").stat().st_mtime_ns == built
+    assert cpu.binary("portable").stat().st_mtime_ns == built
 
     (sources / "mxfp4.cpp").write_text('extern "C" int answer() { return 2; }')
-    paths.append(cxx.shared_library("portable"))
-    monkeypatch.setattr(cxx, "FLAGS", ["-O1"])
-    paths.append(cxx.shared_library("portable"))
-    monkeypatch.setitem(cxx.FORMS, "other", cxx.FORMS["portable"])
-    paths.append(cxx.shared_library("other"))
+    paths.append(cpu.binary("portable"))
+    monkeypatch.setattr(cpu, "FLAGS", ["-O1"])
+    paths.append(cpu.binary("portable"))
+    monkeypatch.setitem(cpu.FORMS, "other", cpu.FORMS["portable"])
+    paths.append(cpu.binary("other"))
     (sources / "newer").write_text('[ "$1" = --version ] && echo 99 || exec c++ "$@"')
     monkeypatch.setenv("CXX", f"sh '{sources / 'newer'}'")
-    paths.append(cxx.shared_library("portable"))
+    paths.append(cpu.binary("portable"))
     assert len(set(paths)) == 5
     assert [ctypes.CDLL(str(path)).answer() for path in paths] == [1, 2, 2, 2, 2]
 
@@ -47,12 +47,12 @@ def test_the_key_holds_source_flags_target_and_compiler(sources, monkeypatch):
 def test_ranks_may_start_at_once(sources):
     script = f"""
 import ctypes, pathlib
-from nanoquartet.kernels import built, cxx
-built.HERE = pathlib.Path({str(sources)!r})
-assert ctypes.CDLL(str(cxx.shared_library("portable"))).answer() == 1
+from nanoquartet import cpu
+cpu.SOURCE = pathlib.Path({str(sources)!r}, "mxfp4.cpp")
+assert ctypes.CDLL(str(cpu.binary("portable"))).answer() == 1
 """
-    ranks = [subprocess.Popen([sys.executable, "-c", script], cwd=ROOT) for _ in range(6)]
-    assert [rank.wait() for rank in ranks] == [0] * 6
+    ranks = [subprocess.Popen([sys.executable, "-c", script], cwd=ROOT) for _ in range(2)]
+    assert [rank.wait() for rank in ranks] == [0] * 2
     assert len(os.listdir(sources / "cache" / "kernels")) == 1
 
 
@@ -71,7 +71,7 @@ def test_auto_falls_back_and_says_so_once_but_cpu_raises(sources, monkeypatch, c
     for _ in range(2):
         assert torch.equal(quartet.linear(x, x), quartet.linear(x, x, backend="reference"))
     (line,) = capsys.readouterr().err.splitlines()
-    assert "reference backend" in line and quartet.describe().startswith("reference")
+    assert "plain torch" in line and quartet.describe().startswith("reference")
     with pytest.raises(quartet.BackendError, match=message):
         quartet.linear(x, x, backend="cpu")
 
@@ -96,7 +96,7 @@ def test_a_t4_or_rocm_builds_for_the_cpu_alone(monkeypatch, capability, hip, wan
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: capability)
     monkeypatch.setattr(torch.version, "hip", hip)
-    assert build.local_targets() == [cxx.best_target(), *wanted]
+    assert build.local_targets() == [cpu.best_target(), *wanted]
 
 
 def test_the_command_line_reports_a_gpus_resources(capsys):

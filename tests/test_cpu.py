@@ -12,11 +12,10 @@ import torch
 
 import quartet
 import test_quartet as spec
-from nanoquartet import kernels
-from nanoquartet.kernels import around, cpu, cxx
+from nanoquartet import cpu
 from support import ROOT, error, need_header, need_program
 
-REPLAY = ROOT / "tests" / "kernels" / "replay"
+REPLAY = ROOT / "tests"
 SANITIZE = ["-O0", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 
 
@@ -24,12 +23,12 @@ def _commands(form):
     """How to compile a form that this process cannot load, and what to run it under."""
     if form == "avx512-simde":
         need_header("simde/x86/avx512/dpbusd.h")
-        return [need_program("clang++"), *SANITIZE, "-D__AVX512VNNI__", f"-I{REPLAY / 'avx512'}"], []
+        return [need_program("clang++"), *SANITIZE, "-D__AVX512VNNI__", f"-I{REPLAY}"], []
     if form == "neon-qemu":
         compiler, emulator = need_program("aarch64-linux-gnu-g++"), need_program("qemu-aarch64")
-        return [compiler, "-static", *cxx.FORMS["neon"].flags], [emulator]
-    flags = cxx.FORMS[cxx.best_target()].flags
-    return [need_program("clang++"), *flags, *(SANITIZE if form == "sanitized" else [])], []  # and no OpenMP
+        return [compiler, "-static", *cpu.FORMS["neon"][1]], [emulator]
+    flags = cpu.FORMS[cpu.best_target()][1]
+    return [need_program("clang++"), *flags, *SANITIZE], []  # and no OpenMP
 
 
 @functools.cache
@@ -37,7 +36,7 @@ def _replayed(form, folder):
     compiler, runner = _commands(form)
     program = folder / form
     subprocess.run(
-        [compiler[0], *cxx.FLAGS, *compiler[1:], "-pthread", REPLAY / "replay.cpp", "-o", program], check=True
+        [compiler[0], *cpu.FLAGS, *compiler[1:], "-pthread", REPLAY / "replay.cpp", "-o", program], check=True
     )
 
     def launch(name, *args):
@@ -57,17 +56,17 @@ def _replayed(form, folder):
             buffer[:], reply = reply[: buffer.size], reply[buffer.size :]
 
     library = object.__new__(cpu.Kernels)
-    library.target, library._launch = form, launch
+    library.launch = launch
     return library
 
 
-@pytest.fixture(params=[*cxx.targets(), "avx512-simde", "neon-qemu", "clang", "sanitized"])
+@pytest.fixture(params=[*cpu.targets(), "avx512-simde", "neon-qemu", "sanitized"])
 def form(request, monkeypatch, tmp_path_factory):
     """Makes backend="cpu" run this form, on output buffers that start as 0xFF."""
-    monkeypatch.setattr(cpu, "best_target", lambda: request.param)
-    if request.param not in cxx.FORMS:
+    monkeypatch.setattr(quartet, "_working_kernels", lambda kind, device: (request.param, ""))
+    if request.param not in cpu.FORMS:
         library = _replayed(request.param, tmp_path_factory.getbasetemp())
-        monkeypatch.setattr(cpu, "load", lambda _: library)
+        monkeypatch.setattr(quartet, "_load", lambda on, device: library)
 
     def new_empty(self, *args, **kwargs):
         tensor = self.new_zeros(*args, **kwargs)
@@ -102,34 +101,34 @@ def test_other_recipes(form, recipe):
     assert max(map(error, got, want)) < 0.01  # one code that rounds the other way is below this
 
 
-@pytest.mark.parametrize("size", around.ROTATIONS)
+@pytest.mark.parametrize("size", [0, 2, 8, 16, 32, 128, 256])
 def test_rotate(form, size):
     p, signs = quartet.Product(group=16, rotation=size), torch.randn(256).sign()
     for x in torch.randn(37, 290), torch.randn(70, 33).bfloat16().T:
         want = quartet.rotate(x, signs, p).flatten(1)
-        torch.testing.assert_close(around.rotate(x, form, size, want.size(1), signs), want)
+        torch.testing.assert_close(quartet.rotate(x, signs, p, form).flatten(1), want)
 
 
 def test_pack_takes_mxfp4_and_nothing_else(form):
     codes, s, _ = quartet.QUANTIZERS["rtn"](torch.randn(131, 5, 32) * torch.logspace(-30, 30, 131)[:, None, None])
     codes[3, 1], s[3, 1], mask = 0, 1e-40, codes > 1
-    data, words, gain = around.pack(codes, s, mask, form)
-    q = kernels.Packed("", (131, 160), form, data, words, gain=gain)
+    kernels, own = quartet._load(form, codes.device), quartet.Form((131, 160), torch.float32, "rtn", 32, form)
+    q = kernels.pack(quartet.Quantized(own, codes, s, mask))
     assert torch.equal(q.dequantize(), (codes * s).flatten(1)) and torch.equal(q.unclipped(), mask.flatten(1))
-    assert torch.equal(around.dequantize(q, torch.bfloat16), q.dequantize(torch.bfloat16))
+    assert torch.equal(q.dequantize(torch.bfloat16), q.unpack().dequantize(torch.bfloat16))
     for which, wrong in [(0, v) for v in (0.25, 0.75, 2.5, -5, 8, torch.nan)] + [
         (1, v) for v in (1, -4 / 3, torch.nan)
     ]:
         given = [codes.clone(), s.clone()]
         given[which][130, 4, -1] = wrong
-        assert around.pack(*given, None, form) is None, wrong
+        assert kernels.pack(quartet.Quantized(own, *given, None)) is None, wrong
 
 
 def quantize_exactly(h, method, target):
     """The kernel's answer for exactly this h. "Signs" of √32 cancel H's factor, which leaves sums of short numbers."""
     undo = next(v for v in 32**0.5 + torch.arange(-2, 3) * 2.0**-21 if v * torch.tensor(32**-0.5) == 1)
     x = (h.double() @ spec.H.sign() / 32).float()
-    return kernels.quantize(x, method, target, undo.repeat(32))
+    return quartet._quantize(x, method, quartet.Recipe.y, target, undo.repeat(32))
 
 
 def test_all_codes_ties_and_the_edge_of_the_mask(form):
@@ -143,43 +142,43 @@ def test_all_codes_ties_and_the_edge_of_the_mask(form):
 def test_scale_bytes_on_both_sides_of_a_power_of_two(form):
     h = torch.zeros(7, 32)
     h[:, 3] = torch.tensor([4 - 2**-20, 4, 4 + 2**-20, 0, 2**-125, 2**-124, torch.inf])
-    assert quantize_exactly(h, "rtn", form).data[0, 0, 8192::16][:7].tolist() == [126, 127, 127, 0, 0, 1, 255]
+    assert quantize_exactly(h, "rtn", form).blocks[0, 0, 8192::16][:7].tolist() == [126, 127, 127, 0, 0, 1, 255]
 
 
 def filled(rows, code, scale):
     """A packed [rows, 32] matrix of one code, under one scale byte."""
     q = quartet.quantize(torch.zeros(rows, 32), "quest", backend="cpu")
-    q.data[0, 0, : 16 * rows] = code * 0x11
-    q.data[0, 0, 8192::16][:rows] = scale
+    q.blocks[0, 0, : 16 * rows] = code * 0x11
+    q.blocks[0, 0, 8192::16][:rows] = scale
     return q
 
 
 def test_scale_byte_0_stands_for_the_smallest_scale_and_not_for_zero(form):
     tiny, large = filled(32, 7, 0), filled(32, 2, 227)  # 6 · 2^-127 and 2^100
     for a, b in (tiny, large), (large, tiny):
-        assert (kernels.gemm(a, b, torch.float32) == 32 * 6 * 2.0**-27).all()
-    again = kernels.requantize(tiny, "rtn", spec.SIGNS)
+        assert (quartet.matmul(a, b) == 32 * 6 * 2.0**-27).all()
+    again = quartet._requantize(tiny, "rtn", quartet.Recipe.dx, spec.SIGNS)
     assert again.dequantize().any()
-    assert torch.equal(again.data, kernels.quantize(tiny.dequantize().T.contiguous(), "rtn", form, spec.SIGNS).data)
+    assert torch.equal(again.blocks, quartet.quantize(tiny.dequantize().T.contiguous(), "rtn", spec.SIGNS).blocks)
 
 
 def test_the_largest_scale_has_an_inverse(form):
     h = 1.5 * 2.0**127 * spec.SIGNS.double()[None]
     assert spec.scale(h, "quest-rms") == 2.0**127  # the byte 254, but 1 / 2^127 is no normal float
     q = quantize_exactly(h, "quest-rms", form)
-    assert q.data[0, 0, 8192] == 253 and torch.equal(q.dequantize().double(), h)
+    assert q.blocks[0, 0, 8192] == 253 and torch.equal(q.dequantize().double(), h)
 
 
 def test_a_nan_at_a_masked_position_still_reaches_the_gradient(form):
     a, b, of = filled(4, 2, 127), filled(32, 2, 127), filled(4, 2, 127)
-    b.data[0, 0, 8192 + 16 * 5] = 255  # column 5 of the product is NaN
-    of.mask[0] = ~(1 << 5)
-    assert kernels.gemm(a, b, torch.float32, unrotate=of).isnan().all()
+    b.blocks[0, 0, 8192 + 16 * 5] = 255  # column 5 of the product is NaN
+    of.bits[0] = ~(1 << 5)
+    assert quartet._gradient(a, b, of).isnan().all()
 
 
 def test_padding_is_written_as_zeros(form):
     q = quartet.quantize(torch.randn(5, 40), "rtn", backend="cpu")
-    whole = kernels.Packed("rtn", (128, 128), form, q.data, None).dequantize()
+    whole = quartet.Packed(q.form._replace(shape=(128, 128)), q.blocks, None, None).dequantize()
     assert not whole[5:].any() and not whole[:, 64:].any()
 
 
@@ -188,17 +187,17 @@ def test_sr_noise_is_the_same_in_every_form(form):
     torch.manual_seed(1)
     got = quartet.quantize(x, "sr", backend="cpu").dequantize()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cpu, "load", _LOAD)
+        patch.setattr(quartet, "_load", _LOAD)
         torch.manual_seed(1)
-        assert torch.equal(got, kernels.quantize(x, "sr", "portable", None).dequantize())
+        assert torch.equal(got, quartet._quantize(x, "sr", quartet.Recipe.y, "portable").dequantize())
 
 
-_LOAD = cpu.load
+_LOAD = quartet._load
 
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="needs an x86 compiler")
 def test_the_avx512_form_compiles_to_vnni():
-    command = [need_program("objdump"), "-d", cxx.shared_library("avx512-vnni")]
+    command = [need_program("objdump"), "-d", cpu.binary("avx512-vnni")]
     assert "vpdpbusd" in subprocess.run(command, capture_output=True, text=True, check=True).stdout
 
 
@@ -216,16 +215,16 @@ def test_results_do_not_depend_on_the_thread_count():
 @pytest.mark.skipif(platform.system() != "Linux", reason="it counts threads in /proc")
 def test_without_openmp_the_threads_start_once_and_survive_a_fork(monkeypatch, tmp_path):
     monkeypatch.setenv("QUARTET_CACHE", str(tmp_path))
-    monkeypatch.setattr(cxx.sys, "platform", "darwin")
-    library = cpu.Kernels(cxx.best_target())
+    monkeypatch.setattr(cpu.sys, "platform", "darwin")
+    library = cpu.Kernels(cpu.best_target())
     monkeypatch.undo()
     x = torch.randn(512, 512)
-    want = quartet.quantize(x, backend="cpu").data.numpy()
-    monkeypatch.setattr(cpu, "load", lambda _: library)
+    want = quartet.quantize(x, backend="cpu").blocks.numpy()
+    monkeypatch.setattr(quartet, "_load", lambda on, device: library)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
 
     def threads_after_a_call():
-        assert (kernels.quantize(x, "quest", library.target, None).data.numpy() == want).all()
+        assert (quartet.quantize(x, backend="cpu").blocks.numpy() == want).all()
         return set(os.listdir("/proc/self/task"))
 
     before, after = set(os.listdir("/proc/self/task")), threads_after_a_call()

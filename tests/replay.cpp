@@ -5,7 +5,7 @@
 #include <cstdlib>
 #include <tuple>
 
-#include "../../../nanoquartet/kernels/mxfp4.cpp"
+#include "../nanoquartet/mxfp4.cpp"
 
 static std::vector<std::vector<u8>> buffers;
 

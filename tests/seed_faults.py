@@ -1,7 +1,7 @@
 """Seed faults into mxfp4.cu, one at a time, and run the test of test_cuda.py that should catch each.
 
-    python tests/kernels/seed_faults.py               # all of them: about seven minutes
-    python tests/kernels/seed_faults.py mask relay    # those whose names hold one of these words
+    python tests/seed_faults.py               # all of them: about seven minutes
+    python tests/seed_faults.py mask relay    # those whose names hold one of these words
 
 It fails if one is missed. Run it after a change to the kernels or to their tests.
 """
@@ -16,10 +16,9 @@ from typing import Any
 import pytest
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
 
+import quartet
 from cuda_support import GEMM_ONLY, QUANTIZE_ONLY, edited
-from nanoquartet.kernels import built
 
 # The tests, as pytest's -k picks them: {a fault's name: (the text of mxfp4.cu, what replaces it)}
 IN_QUANTIZE = {
@@ -169,8 +168,8 @@ class Failures(list[str]):
 
 
 def _run_tests(tests: str, source: str) -> str | None:
-    read = built.source
-    built.source = lambda name: source if name == "mxfp4.cu" else read(name)
+    compile_cubin = quartet.cubin
+    quartet.cubin = lambda arch, text=None: compile_cubin(arch, text or source)
     failures = Failures()
     options = ["-x", "--noconftest", "-o", "addopts=", "-p", "no:terminal", "-p", "no:cacheprovider", "-k", tests]
     status = pytest.main([*options, str(Path(__file__).with_name("test_cuda.py"))], [failures])

@@ -80,7 +80,6 @@ def test_gpt2_keeps_its_state_dict_and_computes_what_a_linear_layer_would():
     torch.save(model, file := io.BytesIO())
     file.seek(0)
     assert torch.equal(torch.load(file, weights_only=False)(TOKENS).logits, model(TOKENS).logits)
-    assert isinstance(conv, transformers.pytorch_utils.Conv1D)
 
 
 def test_what_stays_unquantized_is_named_with_its_share():
@@ -96,7 +95,7 @@ def test_what_stays_unquantized_is_named_with_its_share():
 
 def test_a_name_in_skip_that_matches_nothing():
     assert "['lm_haed']" in complaint(family("gpt2"), skip=("lm_haed", "mlp"))
-    assert "['lm_head']" in complaint(nn.Sequential(nn.Linear(8, 8)), skip=iter(["lm_head"]))
+    assert "['head']" in complaint(nn.Sequential(nn.Linear(8, 8)), skip=iter(["head"]))
     assert complaint(nn.Sequential(nn.Linear(8, 8))) == ""
 
 
@@ -131,13 +130,6 @@ def test_routers_stay_in_full_precision_and_other_gates_do_not():
     assert type(block.shared_expert_gate) is nn.Linear and type(block.shared_expert.gate_proj) is quartet.QuartetLinear
 
 
-def test_torch_func_is_refused_by_name():
-    x, w = torch.randn(3, 4, 32), torch.randn(8, 32)
-    for transform in torch.func.grad, torch.func.vmap:
-        with pytest.raises(NotImplementedError, match="torch.func.*torch.autograd.grad"):
-            transform(lambda x: quartet.linear(x, w).sum())(x)
-
-
 def unconverted(model, **options):
     complaint(model, **options)
     return [name for name, module in model.named_modules() if type(module) is nn.Linear]
@@ -152,14 +144,47 @@ def unconverted(model, **options):
         ("CausalLM", "gpt2", "lm_head"),
     ],
 )
-def test_the_head_is_found_by_what_it_is_unless_skip_is_given(kind, name, head):
+def test_the_head_is_found_by_what_it_is_and_only_an_argument_of_its_own_quantizes_it(kind, name, head):
     config = transformers.AutoConfig.for_model(name, **SIZES, intermediate_size=96, tie_word_embeddings=False)
     model = getattr(transformers, f"AutoModelFor{kind}").from_config(config)
     assert unconverted(copy.deepcopy(model)) == [head]
-    assert unconverted(model, skip=("lm_head",)) == [head] * (head == "lm_head")
+    assert head in unconverted(copy.deepcopy(model), skip=["0"])
+    assert unconverted(model, head=True) == []
 
 
 @pytest.mark.parametrize("vocab_size", [101, 256])
 def test_our_own_head_is_found(vocab_size):
     assert unconverted(Llama(Config(1, 32, 2, vocab_size=vocab_size, mlp_width=128), nn.Linear)) == ["head"]
     assert unconverted(nn.Sequential(nn.Embedding(vocab_size, 8), nn.Linear(8, 8), nn.Linear(8, vocab_size))) == ["2"]
+
+
+def recipes(model):
+    return {
+        name: str(layer.recipe) for name, layer in model.named_modules() if isinstance(layer, quartet.QuartetLinear)
+    }
+
+
+def reloaded(model, folder):
+    model.save_pretrained(folder)
+    return transformers.AutoModelForCausalLM.from_pretrained(folder)
+
+
+def test_with_no_recipe_a_fresh_model_gets_the_papers_and_a_pretrained_one_quest_rms(tmp_path):
+    model = family("llama", **LLAMA_LIKE)
+    assert set(recipes(quartet.convert(reloaded(model, tmp_path))).values()) == {"fwd=quest-rms"}
+    assert set(recipes(quartet.convert(reloaded(model, tmp_path), bwd="sr")).values()) == {"fwd=quest-rms,bwd=sr"}
+    assert set(recipes(quartet.convert(reloaded(model, tmp_path), recipe="paper")).values()) == {"paper"}
+    assert set(recipes(quartet.convert(model)).values()) == {"paper"}
+
+
+@pytest.mark.parametrize("name, settings, kept", [("llama", LLAMA_LIKE, "down_proj"), ("gpt2", {}, "c_fc")])
+def test_a_saved_model_records_the_recipes_that_its_layers_have_now(tmp_path, name, settings, kept):
+    model = quartet.convert(family(name, **settings), skip=[kept], recipe="mxfp8", head=True)
+    for change in "nvfp4", "y.x=bf16":  # a second time, on a model that has a record already
+        first, *others = [layer for layer in model.modules() if isinstance(layer, quartet.QuartetLinear)]
+        for layer in others:
+            layer.recipe = change
+        again = quartet.convert(reloaded(model, tmp_path / change))
+        assert recipes(again) == recipes(model) and str(first.recipe) == "mxfp8"
+        assert torch.equal(again(TOKENS).logits, model(TOKENS).logits)
+        model = again

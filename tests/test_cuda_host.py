@@ -3,7 +3,6 @@
 import ctypes
 import functools
 import math
-import types
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -12,10 +11,7 @@ import torch
 import ptxsim
 import quartet
 from cuda_support import NATIVE, REAL, assert_same_sums, normal
-from nanoquartet.kernels import check, cuda, nvrtc, ops
-from nanoquartet.kernels.schedule import Machine, schedule
-from nanoquartet.training import compiling
-from quartet import model
+from quartet import schedule
 from support import need
 
 driver = need("cuda.bindings.driver")
@@ -35,14 +31,15 @@ def test_a_layer_takes_3_launches_and_5_and_reads_nothing_back(arch, monkeypatch
         y.sum().backward()
         assert len(gpu.launches) == 3 + 5
         monkeypatch.undo()
-        assert ("native" if arch in NATIVE else "emulated") in quartet.describe(backend="cuda")
+        assert ("native" if arch in NATIVE else "BF16 copies") in quartet.describe(backend="cuda")
 
 
 def test_each_launch_binds_its_devices_context_and_takes_the_current_stream():
     with ptxsim.gpu("sm_120a") as gpu, ThreadPoolExecutor(1) as other_thread:
         gpu.blocks = lambda count: []
-        quantize = functools.partial(quartet.quantize, normal(1, 32), backend="cuda")
-        for gpu.device, gpu.stream in [(0, 7), (1, 8), (0, 9)]:
+        arguments = normal(1, 32), 0, 1, 32, 2, 1.0, 32, *[None] * 8
+        for index, gpu.stream in [(0, 7), (1, 8), (0, 9)]:
+            quantize = functools.partial(quartet._load("sm_120a", torch.device("cuda", index)).quantize, *arguments)
             quantize()
             other_thread.submit(quantize).result()
         assert gpu.thread.contexts == []
@@ -57,14 +54,14 @@ def test_the_driver_stand_in_refuses_what_the_driver_would():
 
     opt_in = driver.CUfunction_attribute.CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES
     with ptxsim.gpu("sm_120a"):
-        image = nvrtc.cubin("sm_120a").read_bytes()
+        image = quartet.cubin("sm_120a").read_bytes()
         with pytest.raises(ptxsim.Fault, match="no context is bound"):
             driver.cuModuleLoadData(image)
         contexts = [driver.cuDevicePrimaryCtxRetain(device)[1] for device in (0, 1)]
         driver.cuCtxPushCurrent(contexts[0])
         gemm = driver.cuModuleGetFunction(driver.cuModuleLoadData(image)[1], b"gemm")[1]
         for message, call in {
-            "does not load on sm_120a": lambda: driver.cuModuleLoadData(nvrtc.cubin("sm_100a").read_bytes()),
+            "does not load on sm_120a": lambda: driver.cuModuleLoadData(quartet.cubin("sm_100a").read_bytes()),
             "allows a block 101376": lambda: driver.cuFuncSetAttribute(gemm, opt_in, 101_377),
             "49152 are allowed": lambda: launch(shared=49_153),
             "current stream": lambda: launch(stream=0),
@@ -80,38 +77,31 @@ def test_the_simulator_sees_a_tensors_bounds_and_what_is_unwritten():
         with pytest.raises(ptxsim.Fault, match="read of unwritten global memory"):
             quartet.quantize(torch.empty(8, 32), backend="cuda")
         with pytest.raises(ptxsim.Fault, match="out of bounds: global memory"):
-            ops._quantize(normal(9, 32)[:8], 9, 32, 1.0, "rtn", "sm_100a", None, None, [True, False])
-
-
-def test_the_stream_is_torchs_current_one(monkeypatch):
-    """The simulator replaces this function, so nothing else runs it."""
-    stream = types.SimpleNamespace(device_index=3, cuda_stream=0x5EA)
-    monkeypatch.setattr(torch.cuda, "current_stream", lambda device: stream)
-    assert cuda.current_stream(torch.device("cuda")) == (3, 0x5EA)
+            quartet._quantize_op(normal(9, 32)[:8], 9, 32, 2, "sm_100a", [True, False], 1.0, 32, None, None)
 
 
 # ---- The schedule
 
-B200, SPARK = Machine(148, 126 * 2**20, team=2), Machine(48, 24 * 2**20, team=1)
+B200, SPARK = (148, 126 * 2**20, 2), (48, 24 * 2**20, 1)  # SMs, bytes of L2, and blocks in a team
 
 
 @pytest.mark.parametrize("machine", [B200, SPARK])
 @pytest.mark.parametrize("n, k", [(22_016, 4096), (4096, 8192), (640, 1920)])
 def test_a_band_of_b_fits_in_a_quarter_of_l2(machine, n, k):
-    plan = schedule(262_144, n, k, machine)
-    column_bytes = machine.team * k // 128 * 8704
-    assert plan.splits == 1 and plan.band * column_bytes <= machine.l2_bytes / 4
-    assert plan.band == plan.cols or 2 * plan.band * column_bytes > machine.l2_bytes / 4
+    (_, splits, band), (_, l2_bytes, team) = schedule(262_144, n, k, *machine), machine
+    column_bytes = team * k // 128 * 8704
+    assert splits == 1 and band * column_bytes <= l2_bytes / 4
+    assert band == math.ceil(n / 128 / team) or 2 * band * column_bytes > l2_bytes / 4
 
 
 @pytest.mark.parametrize("machine, band", [(B200, 8), (SPARK, 6)])
 def test_jobs_with_a_long_k_run_as_a_square(machine, band):
-    assert schedule(22_016, 4096, 262_144, machine).band == band
+    assert schedule(22_016, 4096, 262_144, *machine)[2] == band
 
 
 @pytest.mark.parametrize("m, n", [(1920, 640), (640, 640), (3584, 640), (640, 1792), (4096, 4096)])
 def test_a_weight_gradient_fills_the_gpu(m, n):
-    jobs = schedule(m, n, 262_144, B200).jobs
+    jobs = schedule(m, n, 262_144, *B200)[0]
     assert jobs / (74 * math.ceil(jobs / 74)) > 0.9
 
 
@@ -154,42 +144,3 @@ def test_a_real_graph_draws_new_signs_at_each_replay():
     graphed = torch.cuda.make_graphed_callables(functools.partial(quartet.linear, backend="cuda"), (x, w))
     first, second = (torch.autograd.grad(graphed(x, w).square().sum(), w)[0].clone() for _ in range(2))
     assert 0 < (first - second).norm() < 0.5 * first.norm()
-
-
-def test_the_first_use_cannot_be_captured(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
-    with pytest.raises(quartet.BackendError, match="run the layer once before you capture"):
-        check.first_fault(object(), torch.device("cuda"), ["quest"])
-
-
-@pytest.mark.parametrize(
-    "device, sharded, switch, graphs",
-    [
-        ("cuda", False, "", True),
-        ("cuda", True, "", False),
-        ("cuda", False, "0", False),
-        ("cpu", False, "", False),
-    ],
-)
-def test_compile_uses_graphs_on_a_gpu_without_fsdp(device, sharded, switch, graphs, monkeypatch):
-    monkeypatch.setenv("QUARTET_GRAPHS", switch)
-    modes, passes = [], []
-    monkeypatch.setattr(model.Block, "compile", lambda block, options: modes.append(options["triton.cudagraphs"]))
-    monkeypatch.setattr(torch, "compile", lambda function: function)
-    monkeypatch.setattr(torch.compiler, "cudagraph_mark_step_begin", lambda: passes.append(1))
-    llama = model.Llama(model.Config(n_layer=2, n_embd=32, n_head=2, vocab_size=16), torch.nn.Linear)
-    ranks = types.SimpleNamespace(device=torch.device(device), sharded=sharded, count=1)
-    compiling.compile_blocks(llama, ranks)
-    weight, tokens = llama.blocks[1].mlp.down.weight, torch.arange(8).view(1, 8)
-    with torch.no_grad():
-        llama(tokens)
-    assert weight.grad is None
-
-    # A replayed graph would overwrite the gradient that it returned last time.
-    returned = []
-    weight.register_hook(lambda gradient: returned.append((gradient.data_ptr(), gradient.clone())))
-    for _ in range(2):
-        llama(tokens).sum().backward()
-    assert torch.equal(weight.grad, returned[0][1] + returned[1][1])
-    assert (weight.grad.data_ptr() != returned[0][0]) == graphs
-    assert modes == [graphs] * 2 and len(passes) == (3 if graphs else 0)

@@ -1,6 +1,5 @@
 """The values that mxfp4.cu computes, in the simulator. Where there is a GPU, most tests run on that too."""
 
-import dataclasses
 import functools
 import math
 
@@ -21,24 +20,25 @@ from cuda_support import (
     assert_layer_matches,
     assert_product_matches,
     assert_same_sums,
+    both_ways,
     device_of,
+    layer,
     normal,
     packed,
     product_of,
+    requantized,
+    reshaped,
+    target,
     teams,
 )
-from nanoquartet import kernels
-from nanoquartet.kernels import cuda
-from nanoquartet.kernels.packed import CODE_BYTES
-from nanoquartet.kernels.schedule import schedule
-from quartet import model
+from quartet import CODE_BYTES, model
 
 
 @pytest.fixture(autouse=True)
 def exact_reference():
     """With its products in float64, the reference does not depend on this machine's BLAS."""
     before = torch.backends.mkldnn.matmul.fp32_precision
-    torch.backends.mkldnn.matmul.fp32_precision = "tf32"  # which full_precision.py goes around
+    torch.backends.mkldnn.matmul.fp32_precision = "tf32"  # which quartet.py goes around
     yield
     torch.backends.mkldnn.matmul.fp32_precision = before
 
@@ -67,14 +67,45 @@ def test_bf16_layer_with_the_other_methods(arch):
     assert_layer_matches(arch, (33, 64, 96), dtype=torch.bfloat16, fwd="rtn", bwd="quest-rms")
 
 
-class Narrow(model.Config):
-    n_hidden = 64  # one tile for each matrix
+@pytest.mark.parametrize("arch", EVERY_KIND)
+@pytest.mark.parametrize("recipe", ["rotation=0", "quest-rms:quest,dw.rotation=0,mask=off"])
+def test_with_no_rotation_the_kernels_still_run(arch, recipe):
+    assert_layer_matches(arch, (33, 64, 40), recipe=recipe)
+    with ptxsim.gpu("sm_100a" if arch == "real" else arch) as gpu:
+        gpu.blocks = lambda count: []
+        quartet.linear(normal(8, 32), normal(8, 32), recipe=recipe, backend="cuda")
+    assert [launch.name for launch in gpu.launches[:2]] == ["quantize"] * 2 and len(gpu.launches) == 3
+
+
+@pytest.mark.parametrize("method", ["quest", "quest-rms", "rtn"])
+def test_quantizer_with_no_rotation_matches_the_reference(method):
+    x, p = awkward_rows(), quartet.Product(method, method, rotation=0)
+    with ptxsim.gpu("sm_100a"):
+        got = quartet._quantize(x, method, p, "sm_100a")
+    want = quartet._quantize(x, method, p, "reference")
+    torch.testing.assert_close(got.dequantize(), want.dequantize(), rtol=1e-6, atol=0, equal_nan=True)
+    assert torch.equal(got.unclipped(), want.unclipped())
+
+
+@pytest.mark.parametrize(
+    "recipe, in_bf16",
+    [("mxfp8", 3), ("group=16", 3), ("nvfp4,bwd=fp4-nv", 3), ("fwd=four-over-six", 1), ("fwd=int8-fp32", 0)],
+)
+def test_other_codes_are_multiplied_in_bf16_where_that_is_exact(recipe, in_bf16):
+    with ptxsim.gpu("sm_120a") as gpu:
+        got, line = layer("cuda", 33, 64, 40, recipe=recipe), quartet.describe(recipe=recipe, backend="cuda")
+    for each, want in zip(got, layer("reference", 33, 64, 40, recipe=recipe)):
+        assert_same_sums(each, want)
+    assert gpu.products == [torch.bfloat16] * in_bf16
+    native = sum(launch.name == "gemm" for launch in gpu.launches)
+    assert native == (2 if recipe.startswith("fwd") else 0) and ("native FP4 in dx, dw;" in line) == (native == 2)
+    assert ("native" in line) == (native > 0)
 
 
 def losses(backend, device, monkeypatch):
     torch.manual_seed(0)
-    monkeypatch.setattr(kernels, "coin_flips", lambda dy, count: torch.rand(count).round().to(dy.device))
-    config = Narrow(n_layer=1, n_embd=32, n_head=2, seq_len=16, vocab_size=16)
+    monkeypatch.setattr(quartet, "_coin_flips", lambda dy, count: torch.rand(count).round().to(dy.device))
+    config = model.Config(n_layer=1, n_embd=32, n_head=2, seq_len=16, vocab_size=16, mlp_width=64)
     llama = model.Llama(config, functools.partial(quartet.QuartetLinear, backend=backend)).to(device)
     optimizer, tokens = torch.optim.SGD(llama.parameters(), lr=1.0), torch.arange(34, device=device).view(2, 17) % 16
     results = []
@@ -136,26 +167,20 @@ def test_a_patch_that_lacks_only_its_last_load(arch, rows, dtype):
 
 @pytest.mark.parametrize("arch", EVERY_KIND)
 def test_ties_go_to_the_even_code(arch):
-    """A lone value rotates to a constant. Where σ is 0, quest's scale is 2^-27, so it can be placed exactly."""
     ties = torch.tensor([0.25, 1.25, 1.75, 2.5, 3.5, 5, 7])
-    wanted, factor = torch.cat([ties, -ties]) * 2.0**-27, torch.tensor(32**-0.5)
-    nearby = (wanted / factor)[:, None] * (1 + torch.arange(-2, 3) * 2.0**-23)
-    exact = nearby * factor == wanted[:, None]
-    assert exact.any(1).all()
-    x = F.pad(nearby.gather(1, exact.int().argmax(1, keepdim=True)), (0, 31))
+    x = torch.tensor([3.0, -3.0]).repeat(14, 16)  # σ ≈ 3, so that s = 1
+    x[:, 7] = torch.cat([ties, -ties])
     with device_of(arch) as device:
-        codes = quartet.quantize(x.to(device), backend="cuda").dequantize()[:, 7] * 2.0**27
-    assert codes.tolist() == [0, 1, 2, 2, 4, 4, 6, 0, -1, -2, -2, -4, -4, -6]
+        q = quartet._quantize(x.to(device), "quest", quartet.Product("quest", rotation=0), target(device))
+    assert q.dequantize()[:, 7].tolist() == [0, 1, 2, 2, 4, 4, 6, 0, -1, -2, -2, -4, -4, -6]
 
 
 @pytest.mark.parametrize("arch", EVERY_KIND)
 def test_sr_draws_the_cpu_backends_noise_in_both_orientations(arch, monkeypatch):
     x = normal(130, 40)
-    quartet.describe("sr", "sr", "cpu")  # each backend's first-use check needs fresh noise, so the seed is fixed after
     with device_of(arch) as device:
-        quartet.describe("sr", "sr", "cuda", device)
         monkeypatch.setattr(torch, "randint", lambda *_, **options: torch.tensor([1234], **options))
-        both = kernels.quantize_both(x.to(device), "sr", cuda.load(torch.device(device)).target, SIGNS.to(device))
+        both = both_ways(x.to(device), "sr", target(device), SIGNS.to(device))
     for q, source in zip(both, (x, x.T)):
         got, (_, scale, _) = q.dequantize().cpu(), quartet.QUANTIZERS["rtn"](h := quartet.rotate(source, SIGNS))
         assert torch.equal(got, quartet.quantize(source, "sr", SIGNS, backend="cpu").dequantize())
@@ -169,9 +194,9 @@ def test_padding_that_starts_as_0xff_is_all_written(arch):
     with ptxsim.gpu(arch):
         assert torch.empty(4, dtype=torch.uint8).tolist() == [255] * 4
         q = quartet.quantize(normal(3, 5), backend="cuda")
-    whole = dataclasses.replace(q, shape=(128, 128))
+    whole = reshaped(q, (128, 128))
     assert whole.dequantize()[3:].eq(0).all() and whole.dequantize()[:, 32:].eq(0).all()
-    assert not any(t.untyped_storage().unwritten.any() for t in (q.data, q.mask, q.values) if t is not None)
+    assert not any(t.untyped_storage().unwritten.any() for t in (q.blocks, q.bits, q.values) if t is not None)
 
 
 @pytest.mark.parametrize("arch", EVERY_KIND)
@@ -180,9 +205,9 @@ def test_the_smallest_scale_and_nan_are_read_back(arch):
     x[40, 50] = math.nan
     with device_of(arch) as device:
         q = quartet.quantize(x.to(device), "rtn", backend="cuda")
-        got = kernels.requantize(q, "rtn", SIGNS.to(device)).dequantize().cpu()
+        got = requantized(q, SIGNS.to(device)).dequantize().cpu()
     values = q.dequantize().cpu()
-    assert q.data[..., CODE_BYTES:].unique().tolist() == [0, 255] and values.count_nonzero() > 3000
+    assert q.blocks[..., CODE_BYTES:].unique().tolist() == [0, 255] and values.count_nonzero() > 3000
     want = quartet.quantize(values.T, "rtn", SIGNS, backend="reference").dequantize()
     torch.testing.assert_close(got, want, rtol=1e-5, atol=0, equal_nan=True)
     if q.values is not None:
@@ -196,7 +221,7 @@ def test_the_largest_scale_gives_way_to_the_one_below(arch):
     x = 3.25e38 * functools.reduce(torch.kron, [flat, flat, torch.tensor([1, 2**0.5 - 1])])
     with device_of(arch) as device:
         q = quartet.quantize(x[None].to(device), "quest-rms", backend="cuda")
-    assert q.data[0, 0, CODE_BYTES] == 253
+    assert q.blocks[0, 0, CODE_BYTES] == 253
     assert torch.equal(q.dequantize()[0, 1::2].cpu(), x[1::2].sign() * 1.5 * 2.0**126)
 
 
@@ -219,8 +244,8 @@ def test_nan_stays_where_the_mask_is_zero(arch):
     with device_of(arch) as device:
         a, b = packed(x, "rtn", device), packed(normal(32, 32), "rtn", device)
         all_clipped = packed(normal(20, 32), "quest", device)
-        all_clipped.mask.zero_()
-        got = kernels.gemm(a, b, torch.float32, unrotate=all_clipped).cpu()
+        all_clipped.bits.zero_()
+        got = quartet._gradient(a, b, all_clipped).cpu()
     assert got[3].isnan().all() and got[:3].eq(0).all() and got[4:].eq(0).all()
 
 
@@ -239,7 +264,7 @@ def test_each_accumulator_takes_a_whole_tile_beside_the_scales_of_every_stage():
 @pytest.mark.parametrize("arch", [*NATIVE, *REAL])
 def test_split_k_with_mask_and_inverse_hadamard(arch):
     with device_of(arch, sms=teams(arch, 2)) as device:
-        assert schedule(40, 64, 33 * 128, cuda.load(torch.device(device)).machine).splits == 2
+        assert quartet.schedule(40, 64, 33 * 128, teams(arch, 2), 2**20, teams(arch, 1))[1] == 2
         assert_gradient_matches(device, 40, 64, 33 * 128)
 
 
@@ -252,7 +277,7 @@ def test_whole_narrow_turned_and_corner_tiles(arch):
 @pytest.mark.parametrize("arch, m, n", [("sm_100a", 260, 1056), ("sm_120a", 130, 544)])
 def test_running_teams_take_all_the_jobs_through_ragged_bands(arch, m, n):
     with ptxsim.gpu(arch, sms=teams(arch, 2), l2_bytes=8 * teams(arch, 8704)) as gpu:
-        assert schedule(m, n, 32, cuda.load(torch.device("cpu")).machine) == (2, 5, 1, 2)
+        assert quartet.schedule(m, n, 32, gpu.sms, gpu.l2_bytes, teams(arch, 1)) == (10, 1, 2)
         assert_product_matches("cpu", m, n, 32)
     (launch,) = gpu.launches
     assert (launch.grid[0], launch.started) == (teams(arch, 10), teams(arch, 2))
@@ -313,14 +338,14 @@ def test_quantizers_reach_the_end_of_7b_shapes(arch, sparse):
     dy[-128:, -128:] = corner
     with ptxsim.gpu(arch) as gpu:
         gpu.blocks = lambda count: [count - 1]
-        both = kernels.quantize_both(dy, "quest", arch, SIGNS)
-        again = kernels.requantize(both[0], "rtn", SIGNS)
-        small = list(kernels.quantize_both(corner, "quest", arch, SIGNS))
-        small.append(kernels.requantize(small[0], "rtn", SIGNS))
-    assert both[0].data.nbytes > 2**32
+        both = both_ways(dy, "quest", arch, SIGNS)
+        again = requantized(both[0], SIGNS)
+        small = list(both_ways(corner, "quest", arch, SIGNS))
+        small.append(requantized(small[0], SIGNS))
+    assert both[0].blocks.nbytes > 2**32
     for got, want in zip([*both, again], small):
-        assert torch.equal(got.data[-1, -1], want.data[0, 0]) and want.dequantize().count_nonzero() > 10_000
-        assert got.mask is None or torch.equal(got.mask[-4:, -128:], want.mask)
+        assert torch.equal(got.blocks[-1, -1], want.blocks[0, 0]) and want.dequantize().count_nonzero() > 10_000
+        assert got.bits is None or torch.equal(got.bits[-4:, -128:], want.bits)
         assert arch != "sm_90" or torch.equal(got.values[-128:, -128:], want.values)
 
 
@@ -331,10 +356,8 @@ def test_gemm_reaches_the_end_of_7b_shapes(arch, k, sparse):
         corners = [packed(normal(128, k, seed=seed), "rtn", "cpu") for seed in range(2)]
         whole = []
         for q, rows in zip(corners, (TOKENS, WIDTH if k > 128 else GATE_UP)):
-            whole.append(
-                dataclasses.replace(q, shape=(rows, k), data=sparse((rows // 128, k // 128, 8704), torch.uint8))
-            )
-            whole[-1].data[-1] = q.data[0]
+            whole.append(reshaped(q, (rows, k), blocks=sparse((rows // 128, k // 128, 8704), torch.uint8)))
+            whole[-1].blocks[-1] = q.blocks[0]
         c = quartet.matmul(*whole)
     assert c.nbytes > 2**32
     assert_same_sums(c[-128:, -128:], product_of(*corners))

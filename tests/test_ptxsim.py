@@ -10,7 +10,7 @@ import torch
 from packaging.version import Version
 
 import ptxsim
-from nanoquartet.kernels import nvrtc
+import quartet
 from support import missing, need
 
 GRID = np.array([0, 0.5, 1, 1.5, 2, 3, 4, 6])
@@ -173,7 +173,7 @@ def ordinary():
     source = ORDINARY
     for slot, expressions in (("INTEGERS", INTEGER_EXPRESSIONS), ("FLOATS", FLOAT_EXPRESSIONS)):
         source = source.replace(slot, "".join(f"out[{k} * 128 + t] = {text};" for k, text in enumerate(expressions)))
-    return nvrtc.cubin("sm_120a", source).with_suffix(".ptx").read_text()
+    return quartet.cubin("sm_120a", source).with_suffix(".ptx").read_text()
 
 
 def test_integer_instructions(ordinary):
@@ -487,5 +487,5 @@ def test_counts(stride, sectors, conflicts):
 
 
 def test_a_kernel_prints_briefly_in_a_traceback():
-    kernel = ptxsim.parser.parse(nvrtc.cubin("sm_100a").with_suffix(".ptx").read_text())["gemm"]()
+    kernel = ptxsim.parser.parse(quartet.cubin("sm_100a").with_suffix(".ptx").read_text())["gemm"]()
     assert len(repr(kernel.instructions[0])) < 1000 and len(repr(kernel)) < 1000
