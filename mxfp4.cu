@@ -212,9 +212,9 @@ DEVICE float2 moments(const float v[32]) {
 DEVICE Group quest(float v[32], bool rms, bool rotate) {
   // H keeps lengths, and turns value 0 into the mean. So σ and the RMS can be had before it, with no subtraction.
   float2 own = rotate || rms ? float2{length(rms ? v[0] : 0, v), v[0]} : moments(v);
-  float spread = rms && !rotate ? own.x * RSQRT32 : own.x;
+  float spread = !rms ? fmaxf(own.x, fabsf(own.y)) : rotate ? own.x : own.x * RSQRT32;
   if (rotate) hadamard(v);
-  u32 scale = rescale(v, rms ? spread * (CLIP * 1.41421356f) : spread * CLIP + 1e-8f, 1, rotate);
+  u32 scale = rescale(v, spread * (rms ? CLIP * 1.41421356f : CLIP), 1, rotate);
   return {to_codes(v), scale, unclipped(v)};
 }
 

@@ -172,10 +172,13 @@ def rms(h: Tensor) -> Tensor:
 
 
 def _quest(h: Tensor) -> Groups:
-    """Rounding the scale down clips about 5% of the values; the mask stops their gradients."""
+    """Rounding the scale down clips about 5% of the values; the mask stops their gradients.
+
+    The authors scale by σ alone. But a spike in a group's first value rotates to a constant, whose σ is 0.
+    """
     mean = (h / h.size(-1)).sum(-1, keepdim=True)
     sigma = rms(h - mean)
-    s = e8m0(sigma * CLIP + 1e-8)
+    s = e8m0(torch.maximum(sigma, mean.abs()) * CLIP)
     v = h / s
     return e2m1(v), s, v.abs() < 6
 
@@ -661,7 +664,7 @@ def _spelled(r: Recipe, name: str) -> str:
 
 # ======== The method ends here. Nothing below changes a result, and RECORDED is the hash of all that is above
 
-RECORDED = "a13e326254105949"  # `python build.py --record` writes this, once you have changed the kernels to match
+RECORDED = "5559c56e86c55922"  # `python build.py --record` writes this, once you have changed the kernels to match
 _METHOD = {name: value for name, value in globals().items() if not name.startswith("__")}
 _NOW = operator.itemgetter(*_METHOD)
 

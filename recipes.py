@@ -15,7 +15,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from quartet import QUANTIZERS, RECIPES, Groups, Product, Recipe, Rounding, absmax, e2m1, e8m0, small_float, stochastic
+from quartet import (
+    CLIP,
+    QUANTIZERS,
+    RECIPES,
+    Groups,
+    Product,
+    Recipe,
+    Rounding,
+    absmax,
+    e2m1,
+    e8m0,
+    rms,
+    small_float,
+    stochastic,
+)
 
 _TINY = 1e-30  # the least float32 scale, so that zeros give zeros
 
@@ -80,6 +94,15 @@ def _to_nearest(code: Code, scale: Callable[[Tensor, float], Tensor], h: Tensor)
     return small_float(h / s, *code, torch.round), s, None
 
 
+def _quest_std(h: Tensor) -> Groups:
+    """QuEST as its authors released it. It loses a group that rotates to a constant, and all that lies below 1e-8."""
+    shifted = h - h[..., :1]  # so that a constant group gives exactly 0
+    sigma = rms(shifted - shifted.mean(-1, keepdim=True))
+    s = e8m0(sigma * CLIP + 1e-8)
+    v = h / s
+    return e2m1(v), s, v.abs() < 6
+
+
 def _nv_sr(h: Tensor) -> Groups:
     """Unbiased. Rounding can shrink a scale to 16/17 of itself, so the largest value aims that far below 6."""
     s = _nv(absmax(h), 6 * 16 / 17)
@@ -118,6 +141,7 @@ def _ms_eden(h: Tensor) -> Groups:
 # Any code goes with any scale. "fp4-ocp" is `rtn` without its ¾, and "fp4-nv" in groups of 16 is NVFP4.
 QUANTIZERS |= {f"{c}-{s}": partial(_to_nearest, CODES[c], SCALES[s]) for c in CODES for s in SCALES}
 QUANTIZERS |= {
+    "quest-std": _quest_std,
     "fp8": QUANTIZERS["fp8-up"],
     "fp4-nv-sr": _nv_sr,
     "four-over-six": _four_over_six,

@@ -280,7 +280,8 @@ def scale(h, method, nudge=1.0):
     """Each method's scale rule. `nudge` moves its argument, to see past a rounding boundary."""
     clip = 2.92247856 / 6 * nudge
     if method == "quest":
-        exponent = (h.std(-1, correction=0, keepdim=True) * clip + 1e-8).log2().floor()
+        spread = torch.maximum(h.std(-1, correction=0, keepdim=True), h.mean(-1, keepdim=True).abs())
+        exponent = (spread * clip).log2().floor()
     elif method == "quest-rms":
         exponent = (h.square().mean(-1, keepdim=True).sqrt() * clip).log2().round()
     else:
@@ -382,8 +383,7 @@ def test_zeros_tiny_values_nan_and_infinity(backend, method):
     estimate = q.dequantize()
     assert (estimate[0] == 0).all() and estimate[:3].isfinite().all()
     assert estimate[3:, :32].isnan().all() and estimate[3:, 32:].isfinite().all()  # it stays in its group
-    if method != "quest":  # whose scale stops at 1e-8
-        assert_close(groups(estimate[1]), rotate(x[1]), 0.25)
+    assert_close(groups(estimate[1]), rotate(x[1]), 0.25)
     y = quartet.matmul(q, quartet.quantize(torch.randn(5, 64), method, backend=backend))
     assert (y[0] == 0).all() and y[:3].isfinite().all() and y[3:].isnan().all()
 
@@ -415,19 +415,25 @@ def test_no_value_suffers_from_the_padding(backend, width, signs):
     assert_quantized(q, rotate(x, 1.0 if signs is None else signs), "quest")
 
 
-def test_an_outlier_in_a_groups_first_channel_is_lost_by_quest_alone(backend):
-    """It rotates to a constant, which σ does not see."""
+@pytest.mark.parametrize("channel", [0, 1])
+def test_an_outlier_survives_in_any_channel(backend, channel):
+    """In the first, it rotates to a constant, which σ does not see."""
+    x = torch.randn(1000, 32)
+    x[:, channel] = 50
+    q = quartet.quantize(x, backend=backend)
+    assert 45 < rotate(q.dequantize())[..., channel].median() < 55 and q.mask.float().mean() > 0.99
 
-    def comes_back_as(method, channel):
-        x = torch.randn(1000, 32)
-        x[:, channel] = 50
-        q = quartet.quantize(x, method, backend=backend)
-        return rotate(q.dequantize())[..., channel].median(), q.unclipped().float().mean()
 
-    value, kept = comes_back_as("quest", 0)
-    assert value < 15 and kept < 0.01
-    for value, kept in comes_back_as("quest", 1), comes_back_as("quest-rms", 0):
-        assert 45 < value < 55 and kept > 0.99
+def test_identity_weights_and_one_hot_inputs_keep_every_channel(backend):
+    x, eye = torch.randn(64, 128), torch.eye(128)
+    for got in quartet.linear(x, eye, backend=backend), quartet.linear(eye, x, backend=backend).T:
+        assert ((got - x).norm(dim=0) < 0.5 * x.norm(dim=0)).all()  # to lose one would be 1
+
+
+def test_a_tiny_gradient_is_quantized_like_a_large_one(backend):
+    x, w, dy = operands()
+    tiny, large = (seeded(x, w, dy * size, bwd="quest", backend=backend)[1] / size for size in (2.0**-36, 1))
+    assert_close(tiny, large)
 
 
 def algorithm_1(X, W, dy, fwd, bwd, backend):

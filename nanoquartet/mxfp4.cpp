@@ -285,12 +285,14 @@ INLINE F norm(const F* v, int from) {
   return sqrt(sum_of_squares(v, from, inverse(unit))) * scale_value(unit);
 }
 
-INLINE F sigma(const F* v) {
+// QuEST's max(σ, |mean|). A NaN stays.
+INLINE F larger(F sigma, F mean) { return (F)max((I)abs(sigma), (I)abs(mean)); }
+
+INLINE F spread(const F* v) {
   F centred[32], mean = {};
-  UNROLL for (int i = 0; i < 32; i++) centred[i] = v[i] * 0.125f - v[0] * 0.125f;  // no overflow; 0 for a constant
-  UNROLL for (int i = 0; i < 32; i++) mean += centred[i] * 0.03125f;
-  UNROLL for (int i = 0; i < 32; i++) centred[i] -= mean;
-  return norm(centred, 0) * (8 * RSQRT32);
+  UNROLL for (int i = 0; i < 32; i++) mean += v[i] * 0.03125f;
+  UNROLL for (int i = 0; i < 32; i++) centred[i] = v[i] * 0.125f - mean * 0.125f;  // no overflow
+  return larger(norm(centred, 0) * (8 * RSQRT32), mean);
 }
 
 // The butterflies between the vectors of v that lie `stride` to `stride * N / 2` apart.
@@ -339,7 +341,7 @@ template <int method>
 INLINE void quantize_groups(F* v, bool rotate, const Packed& out, i64 row, i64 group, uint32_t seed) {
   // H keeps lengths, and turns value 0 into the mean. So σ and the RMS can be had before it, with no subtraction.
   F scale = {};
-  if (method == QUEST) scale = (rotate ? norm(v, 1) : sigma(v)) * CLIP + 1e-8f;
+  if (method == QUEST) scale = (rotate ? larger(norm(v, 1), v[0]) : spread(v)) * CLIP;
   if (method == QUEST_RMS) scale = norm(v, 0) * (rotate ? CLIP * 1.41421356f : CLIP / 4);
   if (rotate) {
     UNROLL for (int i = 0; i < 4; i++) butterflies<8>(v + 8 * i, 1);

@@ -79,6 +79,17 @@ def test_nvfp4_is_torchaos():
     torch.testing.assert_close(rounded("fp4-nv", x, 16), expected, rtol=1e-6, atol=0)
 
 
+def test_quest_std_is_the_authors_rule_and_quest_differs_only_where_the_mean_passes_sigma():
+    h = torch.cat([torch.randn(4000, 32), torch.full((1, 32), 3.0), 1e-12 * torch.randn(1, 32)])
+    wanted = 2 ** (h.double().std(-1, correction=0, keepdim=True) * 2.92247856 / 6 + 1e-8).log2().floor()
+    codes, s, mask = QUANTIZERS["quest-std"](h)
+    assert (s != wanted).sum() <= 1 and (s[-2:] == 2.0**-27).all()  # float32 may put one across a boundary
+    assert np.array_equal(codes, (h / s).clamp(-6, 6).numpy().astype(ml_dtypes.float4_e2m1fn).astype(np.float32))
+    assert torch.equal(mask, (h / s).abs() < 6)
+    same = (QUANTIZERS["quest"](h)[1] == s).flatten()
+    assert same[:-2].sum() >= 3999 and not same[-2:].any()
+
+
 def test_a_float32_scale_puts_the_largest_value_on_the_largest_code():
     codes, _, _ = QUANTIZERS["int4-fp32"](torch.randn(100, 32))
     assert (codes.abs().amax(-1) == 7).all()
