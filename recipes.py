@@ -66,7 +66,7 @@ def _up(largest: Tensor, top: float) -> Tensor:
 
 
 def _e4m3(v: Tensor, rounding: Rounding = torch.round) -> Tensor:
-    return small_float(v.clamp(min=2**-6), 3, 2**-6, 448, rounding)
+    return small_float(v.clamp(min=2**-9), 3, 2**-6, 448, rounding)  # 2^-9 is its least value above zero
 
 
 def _tensor_scale(largest: Tensor, top: float, top_scale: float) -> Tensor:
@@ -104,8 +104,8 @@ def _quest_std(h: Tensor) -> Groups:
 
 
 def _nv_sr(h: Tensor) -> Groups:
-    """Unbiased. Rounding can shrink a scale to 16/17 of itself, so the largest value aims that far below 6."""
-    s = _nv(absmax(h), 6 * 16 / 17)
+    """As in TransformerEngine. Where a scale rounds down, the largest value clips by up to 1/17: a slight bias."""
+    s = _nv(absmax(h), 6)
     return e2m1(h / s, stochastic), s, None
 
 
@@ -126,7 +126,10 @@ def _four_over_six(h: Tensor) -> Groups:
 
 
 def _ms_eden(h: Tensor) -> Groups:
-    """Unbiased over the rotation's signs. Codes are rounded to nearest, and only the scales stochastically."""
+    """Unbiased over the rotation's signs. Codes are rounded to nearest, and only the scales stochastically.
+
+    Each group has its own factor, as in the authors' CUDA kernels. Their simulation has one for each rotation.
+    """
     largest, top = absmax(h), 6 * 16 / 17 / 0.93  # the authors' choice, which clips a little
     unit = _tensor_scale(largest, top, 256)  # 256 leaves room for the correction
     s = _e4m3(largest / top / unit)

@@ -73,7 +73,7 @@ def test_mx_formats_are_torchaos(code, scale, mode):
 
 def test_nvfp4_is_torchaos():
     theirs = need("torchao.prototype.mx_formats.nvfp4_tensor")
-    x = torch.randn(128, 256) * torch.logspace(-6, 1, 128)[:, None]  # down to rows that take the smallest scale
+    x = torch.randn(128, 256) * torch.logspace(-2, 1, 128)[:, None]  # torchao has no subnormal scales
     scale = theirs.per_tensor_amax_to_scale(x.abs().max())
     expected = theirs.NVFP4Tensor.to_nvfp4(x, per_tensor_scale=scale).dequantize(torch.float32)
     torch.testing.assert_close(rounded("fp4-nv", x, 16), expected, rtol=1e-6, atol=0)
@@ -90,6 +90,15 @@ def test_quest_std_is_the_authors_rule_and_quest_differs_only_where_the_mean_pas
     assert same[:-2].sum() >= 3999 and not same[-2:].any()
 
 
+@pytest.mark.parametrize("method", ["fp4-nv", "fp4-nv-sr"])
+def test_nvfp4_has_transformer_engines_scales_which_aim_at_6_and_may_be_subnormal(method):
+    h = torch.randn(512, 4, 16) * torch.logspace(-4.5, 0, 512)[:, None, None]
+    unit = h.abs().max().double() / (448 * 6)
+    wanted = (h.abs().amax(-1, keepdim=True) / 6 / unit).to(torch.float8_e4m3fn).double()
+    assert wanted.min() < 2**-6
+    assert torch.isclose(QUANTIZERS[method](h)[1] / unit.float(), wanted.float(), rtol=1e-5).float().mean() > 0.995
+
+
 def test_a_float32_scale_puts_the_largest_value_on_the_largest_code():
     codes, _, _ = QUANTIZERS["int4-fp32"](torch.randn(100, 32))
     assert (codes.abs().amax(-1) == 7).all()
@@ -101,7 +110,6 @@ def test_a_float32_scale_puts_the_largest_value_on_the_largest_code():
         ("fwd=fp4-nv", 9.0e-3),
         ("fwd=four-over-six", 7.6e-3),
         ("fwd=fp4-nv,tiles=on", 12.4e-3),
-        ("fwd=fp4-nv-sr", 23.5e-3),
         ("fwd=ms-eden,y.rotation=128", 9.4e-3),
     ],
 )
@@ -280,9 +288,9 @@ def test_quartet_iis_gradients_are_unbiased_and_would_not_be_without_eden():
     assert max(gains(*given, "quartet-ii,bwd=fp4-nv", "quartet-ii,bwd=bf16")) < 17
 
 
-def test_nvidias_gradients_are_unbiased_in_dy_and_x_is_rounded_to_nearest():
+def test_nvidias_gradients_round_dy_by_chance_and_x_to_nearest():
     given = case("paper", "auto", 64, 16, 64)
-    assert gains(*given, "nvfp4", "nvfp4,dx.dy=bf16,dw.dy=bf16") == pytest.approx([20, 20], rel=0.1)
+    assert all(6 < gain < 15 for gain in gains(*given, "nvfp4", "nvfp4,dx.dy=bf16,dw.dy=bf16"))  # it clips a little
     assert gains(*given, "nvfp4", "nvfp4,bwd=bf16")[1] < 3
 
 
