@@ -3,8 +3,8 @@
     python train.py --recipe nvfp4
     python train.py --recipe y.x=fp6-e2m3-up,dw.rotation=0
 
-A quantizer is one function and one entry in QUANTIZERS, and a recipe is one entry in RECIPES. docs/recipes.md has the
-switches. quartet.py runs this file if it lies beside it, and knows it by its first two words.
+A quantizer is one function, or a class if it keeps state, and one entry in QUANTIZERS. A recipe is one entry in
+RECIPES, and docs/recipes.md has its switches. quartet.py runs this file if it lies beside it, by its first words.
 """
 
 import math
@@ -13,23 +13,12 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from quartet import (
-    CLIP,
-    QUANTIZERS,
-    RECIPES,
-    Groups,
-    Product,
-    Recipe,
-    Rounding,
-    absmax,
-    e2m1,
-    e8m0,
-    rms,
-    small_float,
-    stochastic,
-)
+from quartet import CLIP, QUANTIZERS, RECIPES, Groups, Product, Recipe, Rounding
+
+# isort: split
+from quartet import absmax, e2m1, e8m0, rms, small_float, stochastic
 
 _TINY = 1e-30  # the least float32 scale, so that zeros give zeros
 
@@ -141,6 +130,28 @@ def _ms_eden(h: Tensor) -> Groups:
     return codes, _e4m3(s * length / kept.clamp(min=_TINY), stochastic) * unit, None
 
 
+class Delayed(nn.Module):
+    """A quantizer with state: `fp4-nv`, whose scale for the tensor comes from the last 16 passes and not this one.
+
+    A kernel could then read the tensor just once. Each layer builds one of these for each operand that names it.
+    """
+
+    history: Tensor
+
+    def __init__(self, in_features: int, out_features: int) -> None:
+        super().__init__()
+        self.register_buffer("history", torch.zeros(16))  # buffers are saved with the model
+
+    def forward(self, h: Tensor) -> Groups:
+        largest = absmax(h)
+        known = torch.where(self.history.any(), self.history.max(), largest.max())  # at first, nothing is
+        if self.training:
+            self.history.copy_(torch.cat([largest.max()[None], self.history[:-1]]))
+        unit = _tensor_scale(known, 6, 448)
+        s = _e4m3(largest / 6 / unit) * unit
+        return e2m1(h / s), s, None
+
+
 # Any code goes with any scale. "fp4-ocp" is `rtn` without its ¾, and "fp4-nv" in groups of 16 is NVFP4.
 QUANTIZERS |= {f"{c}-{s}": partial(_to_nearest, CODES[c], SCALES[s]) for c in CODES for s in SCALES}
 QUANTIZERS |= {
@@ -149,6 +160,7 @@ QUANTIZERS |= {
     "fp4-nv-sr": _nv_sr,
     "four-over-six": _four_over_six,
     "ms-eden": _ms_eden,
+    "delayed": Delayed,
 }
 
 # ---- Recipes
