@@ -180,7 +180,7 @@ def choose_device(name: str | None, local_rank: int = 0) -> torch.device:
     with explain(f"torch cannot use the device {name}", "Try --device cpu."):
         device = torch.empty(0, device=f"cuda:{local_rank}" if name == "cuda" else name).device
     if device.type == "cpu":
-        from nanoquartet.devices import keep_freed_memory
+        from nanoquartet.cpu import keep_freed_memory
 
         keep_freed_memory()
     return device
