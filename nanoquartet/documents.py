@@ -12,7 +12,9 @@ import io
 import json
 import lzma
 import re
+import shutil
 import tarfile
+import tempfile
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -67,7 +69,7 @@ class File(NamedTuple):
 
 Format = Callable[[File, str | None, str | None], Iterator[Row]]  # takes the file, --column and --encoding
 
-# ---- Bytes and text. Nothing is unpacked to disk
+# ---- Bytes and text
 
 
 def _through_pyarrow(codec: str, stream: Any) -> Any:
@@ -207,8 +209,12 @@ def _json_rows(file: File, column: str | None, encoding: str | None) -> Iterator
 
 
 def _header(sample: list[str], separator: str, column: str | None) -> tuple[tuple[bool, bool, float], int]:
-    """How well this separator fits the first lines, and which row is then the header. Rows above it are a title."""
-    rows = list(csv.reader(sample, delimiter=separator, skipinitialspace=True))
+    """How well this separator fits the first lines, and how many of them are then a title above the header."""
+    reader = csv.reader(sample, delimiter=separator, skipinitialspace=True)
+    rows, ends = [], [0]
+    for cells in reader:
+        rows.append(cells)
+        ends.append(reader.line_num)
     widths = Counter(len(cells) for cells in rows if any(cells))
     width = max(widths, key=widths.__getitem__, default=0)
     top = list(enumerate(rows[:20]))
@@ -217,12 +223,12 @@ def _header(sample: list[str], separator: str, column: str | None) -> tuple[tupl
     header = [*(index for index in named if index in full), *named, *full, 0][0]
     table = [cells for cells in rows[header:] if any(cells)] or [[]]
     agreement = sum(len(cells) == len(table[0]) for cells in table) / len(table)
-    return (bool(named), len(table[0]) > 1 and agreement > 0.5, agreement), header
+    return (bool(named), len(table[0]) > 1 and agreement > 0.5, agreement), ends[header]
 
 
-def _quotes_are_text(file: File, encoding: str | None, width: int) -> bool:
+def _quotes_are_text(file: File, lines: Iterator[str], width: int) -> bool:
     """Many programs write TSV with no quoting. Then, read as quoted, it breaks, or a cell swallows whole rows."""
-    lines, again = tee(_read_text(file, encoding))
+    lines, again = tee(lines)
     reader, done = csv.reader(lines, delimiter="\t", strict=True), 0
     try:
         for _ in reader:
@@ -230,8 +236,10 @@ def _quotes_are_text(file: File, encoding: str | None, width: int) -> bool:
             done = reader.line_num
             if len(spanned) > 1 and all(line.count("\t") >= width - 1 for line in (spanned[0], spanned[-1])):
                 if width == 1:
-                    cause = f"{file}, line {done}: cannot tell whether these quotes are text, or hold several lines"
-                    raise UserError(f"{cause}. If they are text, rename the file to .txt, and otherwise to .csv.")
+                    cause = (
+                        f"{file}: cannot tell whether the quote in {spanned[0][:40]!r} is text, or opens several lines"
+                    )
+                    raise UserError(f"{cause}. If it is text, rename the file to .txt, and otherwise to .csv.")
                 return True
     except csv.Error:
         return True
@@ -244,26 +252,26 @@ def _csv_rows(file: File, column: str | None, encoding: str | None) -> Iterator[
     sample = list(islice(lines, 200))
     one_column = "\t" if file.suffix == ".tsv" else "\x1f"  # it wins a tie, so that its commas need no quotes
     separator = max(one_column + ",\t;|", key=lambda each: _header(sample, each, column)[0])
-    title_rows = _header(sample, separator, column)[1]
-    header = next(islice(csv.reader(sample, delimiter=separator), title_rows, None), [])
+    title = _header(sample, separator, column)[1]
+    header = next(csv.reader(sample[title:], delimiter=separator), [])
     names = [name.strip().strip('"') for name in header]
     if twice := [name for name in names if _is_wanted(name, column) and names.count(name) > 1]:
         raise UserError(f"{file} has two columns named {twice[0]!r}, among {names}. Rename one.")
 
-    unquoted = separator == "\t" and _quotes_are_text(file, encoding, len(names))
+    unquoted = separator == "\t" and _quotes_are_text(file, islice(_read_text(file, encoding), title, None), len(names))
     spaced = len(header) > 1 and all(name.startswith(" ") for name in header[1:])  # as in "id, text"
     dialect: dict[str, Any] = {"quoting": csv.QUOTE_NONE if unquoted else csv.QUOTE_MINIMAL, "skipinitialspace": spaced}
-    reader = csv.reader(chain(sample, lines), delimiter=separator, strict=True, **dialect)
+    reader = csv.reader(chain(sample[title:], lines), delimiter=separator, strict=True, **dialect)
     remedy = "Put each cell in double quotes, and double each quote inside it."
-    place = f"{file}, line 1"
+    place = f"{file}, line {title + 1}"
     try:
         for index, cells in enumerate(reader):
             is_header = [cell.strip("\ufeff ") for cell in cells] == names  # again, in files joined by `cat`
-            if index > title_rows and "".join(cells).strip() and not is_header:
+            if index and "".join(cells).strip() and not is_header:
                 if "".join(cells[len(names) :]).strip() or (unquoted and len(cells) < len(names)):
                     raise UserError(f"{place}: {len(cells)} cells under a header of {len(names)}. {remedy}")
                 yield Row(place, dict(zip(names, cells)))
-            place = f"{file}, line {reader.line_num + 1}"
+            place = f"{file}, line {title + reader.line_num + 1}"
     except csv.Error as error:
         raise UserError(f"{place}: broken quotes ({error}). {remedy}") from None
 
@@ -272,12 +280,19 @@ def _dataset_rows(builder: str, file: File, column: str | None, encoding: str | 
     import datasets
 
     datasets.config.HF_UPDATE_DOWNLOAD_COUNTS = False  # or reading a local file would send a request
-    path = glob.escape(str(file.path.absolute()))
-    if file.member:
-        path = f"{'zip' if file.path.suffix.lower() == '.zip' else 'tar'}://{glob.escape(file.member)}::{file.path}"
     options = {"batch_size": 256} if builder == "parquet" else {}  # or a batch is a whole row group
-    with explain(f"cannot read {file}", "Check that it is whole and unpacked; in a git clone, run `git lfs pull`."):
-        table = datasets.load_dataset(builder, data_files=path, split="train", streaming=True, **options)
+    with (
+        explain(f"cannot read {file}", "Check that it is whole; in a git clone, run `git lfs pull`."),
+        ExitStack() as stack,
+    ):
+        path = file.path.absolute()
+        if file.plain_name != path.name.lower():  # it is packed, and these formats are read by seeking
+            path = Path(stack.enter_context(tempfile.TemporaryDirectory()), f"table.{builder}")
+            with _open_bytes(file) as stream, open(path, "wb") as copy:
+                shutil.copyfileobj(stream, copy)
+        table = datasets.load_dataset(
+            builder, data_files=glob.escape(str(path)), split="train", streaming=True, **options
+        )
         for number, fields in enumerate(table.decode(False), 1):
             yield Row(f"{file}, row {number}", fields)
 
