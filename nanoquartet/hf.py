@@ -191,7 +191,7 @@ def _recipes(notes: dict[str, Any], n_layer: int, name: str) -> dict[str, str]:
         if others:
             raise UserError(f"{name} has two recipes among {parts}, which are one layer in model.py. {_TRAINER}")
     if own.get("lm_head", "bf16") != "bf16":
-        raise UserError(f"{name} was saved with a quantized head, which model.py cannot represent. {_TRAINER}")
+        recipes["head"] = own["lm_head"]
     return recipes
 
 

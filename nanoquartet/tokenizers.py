@@ -234,10 +234,10 @@ def copy_into(spec: str, folder: Path) -> str:
         return str(copy)
     for path in companions(spec):
         shutil.copyfile(path, copy.with_name(path.name))
-    if marks := declared(spec):  # a model's config.json may be all that names them, and that file stays behind
-        generation = copy.with_name("generation_config.json")
+    marks, generation = declared(spec), copy.with_name("generation_config.json")
+    if marks and not generation.exists():  # a model's config.json may be all that names them, and that stays behind
         ids = {"bos_token_id": marks["bos"], "eos_token_id": marks["stops"]}
-        generation.write_text(json.dumps(ids | read_json(generation), indent=2), encoding="utf-8")
+        generation.write_text(json.dumps(ids, indent=2), encoding="utf-8")
     partial_copy = shutil.copyfile(spec, copy.with_name(".tokenizer.tmp"))
     os.replace(partial_copy, copy)  # last, since it stands for all
     return str(copy)
