@@ -1,23 +1,22 @@
-"""Small corpora, and a Hub on loopback. The tests use the real `datasets`, tiktoken and `tokenizers`.
-
-conftest.py loads this file for every test, so it imports those only where it uses them.
-"""
+"""Small corpora, small Llamas, and a Hub on loopback. Heavy libraries are imported where they are used."""
 
 import gzip
 import hashlib
 import json
+import os
 import random
 import shutil
 import socket
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 import numpy as np
 import pytest
+import torch
 
 from quartet import data
-from support import from_the_hub
 
 WORDS = ["the", "quick", "fox", "naïve", "café", "jumps,", "over.\n", "42", "it's", " dog\n\n", "<|endoftext|>"]
 
@@ -58,6 +57,18 @@ def prepare(source, out, *flags):
     return data.load(str(out), None, None)
 
 
+def from_the_hub(name, *files):
+    """The folder of a publisher's own model. CI must reach it."""
+    from huggingface_hub import hf_hub_download
+
+    try:
+        return [Path(hf_hub_download(name, file)).parent for file in files][0]
+    except OSError as error:
+        if os.environ.get("CI"):
+            raise
+        pytest.skip(f"the Hub cannot be reached ({error})")
+
+
 def route_through(monkeypatch, listener):
     import huggingface_hub
 
@@ -75,6 +86,7 @@ def isolated(tmp_path, monkeypatch):
     import huggingface_hub
     import tiktoken
 
+    monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("QUARTET_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("TIKTOKEN_CACHE_DIR", str(tmp_path / "tiktoken"))
     monkeypatch.setattr(tiktoken.registry, "ENCODINGS", {})
@@ -141,7 +153,7 @@ class HubHandler(BaseHTTPRequestHandler):
         elif route in ("", "revision"):
             info = {"id": f"{owner}/{name}", "sha": rest[0] if rest else self.server.sha}
             if parts[1] == "models":
-                info["siblings"] = [{"rfilename": path.name} for path in repo.iterdir()]
+                info |= {"sha": self.server.sha, "siblings": [{"rfilename": path.name} for path in repo.iterdir()]}
             self.reply(200, json.dumps(info).encode())
         elif route == "paths-info":
             body = unquote(self.rfile.read(int(self.headers["Content-Length"])).decode())
@@ -234,3 +246,30 @@ def nanogpt(folder, train, val):
     write(folder / "train.bin", np.array(train, "<u2").tobytes())
     write(folder / "val.bin", np.array(val, "<u2").tobytes())
     return str(folder)
+
+
+def save_llama(folder, shard="1GB", dtype=torch.float32, **settings):
+    """With weights large enough that positions, heads and norms all matter, and more rows than its tokenizer has."""
+    from transformers import LlamaConfig, LlamaForCausalLM
+
+    torch.manual_seed(0)
+    sizes = dict(num_hidden_layers=2, hidden_size=64, num_attention_heads=4, num_key_value_heads=2, vocab_size=101)
+    unusual = dict(intermediate_size=96, rms_norm_eps=1e-2, rope_theta=50.0)
+    model = LlamaForCausalLM(LlamaConfig(**sizes | unusual | settings))
+    for parameter in model.parameters():
+        torch.nn.init.normal_(parameter, mean=float(parameter.ndim == 1), std=0.2)
+    model.to(dtype).save_pretrained(folder, max_shard_size=shard)
+    word_tokenizer(f"{folder}/tokenizer.json", 90)
+    return LlamaForCausalLM.from_pretrained(folder, dtype=torch.float32, local_files_only=True)
+
+
+def short_run(out, flags=""):
+    """Two steps of a very small model, or of the one in --init-from."""
+    from quartet import train
+
+    if not Path("text.txt").exists():
+        write(Path("text.txt"), prose(2000))
+    shape = "" if "--init-from" in flags else "--n-layer 1 --n-embd 64 --n-head 2"
+    brief = "--steps 2 --seq-len 32 --batch-size 2 --val-batches 1 --sample-tokens 0"
+    machine = "--device cpu --dtype float32 --backend reference"
+    train.main(f"--out {out} --data text.txt {shape} {brief} {machine} {flags}".split())

@@ -2,6 +2,7 @@
 
 import json
 import math
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -17,8 +18,9 @@ import transformers
 from lm_eval.models.huggingface import HFLM
 from lm_eval.tasks import TaskManager
 
-from corpora import jsonl, publish, write
-from quartet import data, eval_fewshot, sample, train
+import quartet
+from corpora import gpt2, gpt2_encoding, hub, isolated, jsonl, publish, short_run, write  # noqa: F401
+from quartet import data, eval_fewshot, sample
 from quartet.model import Config, Llama
 
 pytestmark = pytest.mark.usefixtures("isolated")
@@ -65,10 +67,10 @@ ROWS = {
 SEQ_LEN = 96  # in bytes, shorter than each task's last item
 
 
-def random_model(vocab_size, seq_len):
+def random_model(vocab_size, seq_len, linear=torch.nn.Linear):
     """Weights so large that a change to any token of a prompt moves the scores."""
     torch.manual_seed(0)
-    model = Llama(Config(n_layer=1, n_embd=32, n_head=2, seq_len=seq_len, vocab_size=vocab_size), torch.nn.Linear)
+    model = Llama(Config(n_layer=1, n_embd=32, n_head=2, seq_len=seq_len, vocab_size=vocab_size), linear)
     for weight in model.parameters():
         if weight.dim() == 2:
             torch.nn.init.normal_(weight, std=0.3)
@@ -156,6 +158,32 @@ def test_shots_follow_the_seed_and_never_give_the_answer_away():
     assert all(text.count(f"q{i}.") == 1 and text.count("yes") == 7 for i, text in enumerate(prompts(1, 7)))
     with pytest.raises(data.DataError, match="too few other examples for --shots 8"):
         prompts(1, 8)
+
+
+@pytest.mark.parametrize("name", ROWS)
+def test_an_item_with_its_options_reordered_is_not_its_own_shot(tmp_path, name):
+    item, *others = items_of(tmp_path, name, ROWS[name])
+    reordered = eval_fewshot._Item(item.choices[::-1], len(item.choices) - 1 - item.gold)
+    answer = " ".join(item.choices[item.gold])
+    for seed in range(10):
+        (shown,) = eval_fewshot._with_shots([item], [reordered, item, reordered, *others], 3, seed)
+        assert answer not in shown.choices[0][0] and shown.choices[0][0].count("\n\n") == 3
+
+
+@pytest.mark.parametrize("recipe", ["nvfp4", "quartet-ii", "fwd=sr"])
+def test_scores_depend_on_neither_the_batch_nor_luck(tmp_path, recipe):
+    """A last bit can flip a code, so a few may move. With a scale or noise for the whole batch, all of them do."""
+    model = random_model(256, SEQ_LEN, partial(quartet.QuartetLinear, recipe=recipe, backend="reference"))
+    choices = [choice for name in ROWS for item in items_of(tmp_path, name, ROWS[name]) for choice in item.choices]
+
+    def scores(batch_tokens, seed):
+        state = torch.manual_seed(seed).get_state()
+        found, _ = eval_fewshot._log_likelihoods(model, data.load_tokenizer("bytes"), choices, batch_tokens)
+        assert torch.equal(torch.get_rng_state(), state)
+        return found
+
+    assert torch.equal(scores(4096, seed=0), scores(4096, seed=1))
+    assert ((scores(1, seed=2) - scores(4096, seed=3)).abs() < 1e-3).float().mean() > 0.8
 
 
 def test_acc_norm_divides_by_characters(monkeypatch):
@@ -261,11 +289,10 @@ def test_a_bad_row_is_named(tmp_path, name, change, message):
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("eval")
-    flags = "--steps 2 --n-layer 1 --n-embd 32 --n-head 2 --seq-len 96 --batch-size 2 --fwd rtn --backend reference"
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("QUARTET_CACHE", str(folder / "cache"))
-        text = write(folder / "text.txt", jsonl(ROWS["arc_easy"]) * 10)
-        train.main(["--data", text, "--out", str(folder / "run"), "--device", "cpu", *flags.split()])
+        patch.chdir(folder)
+        short_run("run", "--seq-len 96 --fwd rtn")
     return str(folder / "run")
 
 
@@ -278,7 +305,7 @@ def test_the_command_scores_with_the_quantizer_of_the_run(run, tmp_path, capsys,
     monkeypatch.setattr(sample, "load", lambda *args: models.append(load(*args)) or models[-1])
     file, out = write(tmp_path / "arc.jsonl", jsonl(ROWS["arc_easy"])), tmp_path / "out.json"
     score(run, "--task", "arc_easy", "--file", file, "--shots", 2, "--shots-file", file, "--limit", 3, "--json", out)
-    assert {layer.fwd for layer in models[0][0].modules() if hasattr(layer, "fwd")} == {"rtn"}
+    assert {layer.recipe.y.a for layer in models[0][0].modules() if isinstance(layer, quartet.QuartetLinear)} == {"rtn"}
     result = json.loads(out.read_text())["arc_easy"]
     assert list(result) == ["acc", "acc_norm", "stderr", "n"] and result["n"] == 3
     header, row = (line.split() for line in capsys.readouterr().out.splitlines()[-2:])
