@@ -168,7 +168,7 @@ def absmax(h: Tensor) -> Tensor:
 
 def rms(h: Tensor) -> Tensor:
     unit = e8m0(absmax(h))  # keeps the squares from overflowing or vanishing
-    return unit * (h / unit).square_().mean(-1, keepdim=True).sqrt()
+    return unit * (h / unit).pow_(2).mean(-1, keepdim=True).sqrt()
 
 
 def _quest(h: Tensor) -> Groups:
@@ -664,7 +664,7 @@ def _spelled(r: Recipe, name: str) -> str:
 
 # ======== The method ends here. Nothing below changes a result, and RECORDED is the hash of all that is above
 
-RECORDED = "5559c56e86c55922"  # `python build.py --record` writes this, once you have changed the kernels to match
+RECORDED = "30b40085df6fef66"  # `python build.py --record` writes this, once you have changed the kernels to match
 _METHOD = {name: value for name, value in globals().items() if not name.startswith("__")}
 _NOW = operator.itemgetter(*_METHOD)
 

@@ -136,7 +136,7 @@ def test_all_codes_ties_and_the_edge_of_the_mask(form):
     h[:, 5] = torch.arange(-8, 8.01, 1 / 4)
     q = quantize_exactly(h, "quest", form)
     assert torch.equal(q.dequantize().double(), spec.e2m1(h)) and torch.equal(q.unclipped(), h.abs() < 6)
-    assert len(q.dequantize().view(torch.int32).unique()) == 16
+    assert len(q.codes.view(torch.int32).unique()) == 16
 
 
 def test_scale_bytes_on_both_sides_of_a_power_of_two(form):
