@@ -13,6 +13,7 @@ from typing import IO, Any, TypedDict, cast
 
 import torch
 from torch import Tensor, nn
+from torch.distributed.fsdp import FSDPModule
 from torch.optim import Optimizer
 from torch.utils._pytree import tree_map_only
 
@@ -118,6 +119,8 @@ def _classes(optimizers: list[Optimizer]) -> str:
 def of_optimizers(model: nn.Module, optimizers: list[Optimizer], keep: bool) -> Checkpoint:
     from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict
 
+    if isinstance(model, FSDPModule):  # after a validation it still holds some weights whole, under the shards' names
+        model.reshard()
     state = get_optimizer_state_dict(bare(model), optimizers)
     return Checkpoint(optimizer=_gathered(state, keep), optimizer_class=_classes(optimizers))
 

@@ -129,28 +129,31 @@ def test_the_shape_and_the_tokenizer_come_with_the_weights(refusal):
     assert len(rows("b")) == 1
 
 
-@pytest.mark.parametrize("characters", [500, 5000, 100_000], ids=["read whole", "read from its start", "sampled"])
-def test_training_on_reads_new_text(characters, monkeypatch):
+@pytest.mark.parametrize(
+    "characters, parent",
+    [(2000, "--steps 40 --stop-after 6"), (5000, ""), (100_000, "")],
+    ids=["read whole", "read from its start", "sampled"],
+)
+def test_training_on_reads_new_text(characters, parent, monkeypatch):
     Path("text.txt").write_text("".join(random.Random(0).choices("abcdefghijklmnopqrstuvwxyz ", k=characters)))
     seen, step = [], train.train_step
     monkeypatch.setattr(train, "train_step", lambda *args: seen.extend(args[2].inputs.tolist()) or step(*args))
-    run("a", "--steps 8 --stop-after 2" if characters == 500 else "")
-    further("a", "b", "--steps 2" if characters == 500 else "--steps 6")
-    further("b", "c", "--steps 3 --stop-after 1")
-    resume("c")
-    pieces = [bytes(window[start : start + 9]) for window in seen for start in range(8)]
-    assert len(set(pieces)) == len(pieces) > 200
+    run("a", parent)
+    further("a", "b", "--steps 6 --stop-after 2")
+    resume("b")
+    pieces = {bytes(window[start : start + 9]) for window in seen for start in range(8)}
+    assert len(pieces) == 12 * 4 * 8
 
 
 def test_a_short_text_lowers_the_defaults_and_explicit_flags_stay():
-    run("a", "--steps 400 --stop-after 1 --seq-len 64")
-    write_text(Path("short.txt"), seed=1, words=100)
+    run("a", "--steps 400 --stop-after 1 --seq-len 512")
+    write_text(Path("short.txt"), seed=1, words=160)
     further("a", "b", "--data short.txt")
     short = config("b")
-    assert short["seq_len"] < 64 and short["steps"] < 10 and 3e-4 <= short["lr"] < 1e-3
-    assert sample.load("b")[0].config.seq_len == 64
+    assert short["seq_len"] < 512 and short["steps"] < 10 and 3e-4 <= short["lr"] < 1e-3
+    assert sample.load("b")[0].config.seq_len == 512
     further("b", "c", "--data text.txt --steps 2")
-    assert (config("c")["seq_len"], config("c")["steps"], config("c")["lr"]) == (64, 2, 3e-3)
+    assert (config("c")["seq_len"], config("c")["steps"], config("c")["lr"]) == (512, 2, 3e-3)
 
 
 def test_the_starting_weights_can_be_the_best():

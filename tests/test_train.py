@@ -251,9 +251,11 @@ def test_bf16_end_is_the_same_run_up_to_the_switch_and_plain_after_it():
 
 
 def test_plus_is_the_same_run_until_the_last_fifth_and_resumes_while_it_averages():
-    run("paper", "--steps 20")
-    run("whole", "--steps 20 --recipe plus")
-    assert rows("whole")[:17] == rows("paper")[:17] and rows("whole")[17]["loss"] != rows("paper")[17]["loss"]
+    run("paper", "--steps 20 --keep-every 1")
+    run("whole", "--steps 20 --keep-every 1 --recipe plus")
+    for step, same in (16, True), (17, False):
+        ours, theirs = (checkpoint(out, f"step-{step}.pt")["model"] for out in ("whole", "paper"))
+        assert all(torch.equal(ours[key], theirs[key]) for key in ours) == same
     run("parts", "--steps 20 --recipe paper-plus --stop-after 19")
     resume("parts", "--recipe plus")
     assert_same_run("parts", "whole")
