@@ -13,7 +13,7 @@ import math
 import os
 import pkgutil
 import sys
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any
@@ -210,10 +210,10 @@ class Block(nn.Module):
 def _keep_unquantized(block: Block, index: int, config: Config) -> set[str]:
     """Swap the layers that keep_bf16 selects for plain ones, with the same weights. Returns the words that did so."""
     used = set()
-    for word in config.kept_words:
-        part = word.replace("first", "blocks.0").replace("last", f"blocks.{config.n_layer - 1}")
-        for name, layer in list(block.named_modules()):
-            if is_linear(layer) and f".{part}." in f".blocks.{index}.{name}.":
+    for name, layer in _linear_layers(block):
+        for word in config.kept_words:
+            part = word.replace("first", "blocks.0").replace("last", f"blocks.{config.n_layer - 1}")
+            if f".{part}." in f".blocks.{index}.{name}.":
                 weight = layer.get_parameter("weight")
                 plain = nn.Linear(weight.size(1), weight.size(0), bias=False, device="meta")
                 plain.weight = weight
@@ -223,7 +223,16 @@ def _keep_unquantized(block: Block, index: int, config: Config) -> set[str]:
     return used
 
 
-def is_linear(module: nn.Module) -> bool:
+def _linear_layers(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, nn.Module]]:
+    """With their names, but without any that lie inside another."""
+    for name, child in list(module.named_children()):
+        if _is_linear(child):
+            yield prefix + name, child
+        else:
+            yield from _linear_layers(child, f"{prefix}{name}.")
+
+
+def _is_linear(module: nn.Module) -> bool:
     """Of any class: it has a matrix as its `weight`."""
     weight = getattr(module, "weight", None)
     return isinstance(weight, Tensor) and weight.ndim == 2 and not isinstance(module, nn.Embedding)
@@ -231,7 +240,7 @@ def is_linear(module: nn.Module) -> bool:
 
 def weights_in(module: nn.Module) -> int:
     """Of its matrices. A layer counts by its `weight` alone, so that any class of layer gives the same number."""
-    if is_linear(module):
+    if _is_linear(module):
         return module.get_parameter("weight").numel()
     own = sum(parameter.numel() for parameter in module.parameters(recurse=False) if parameter.ndim > 1)
     return own + sum(map(weights_in, module.children()))
@@ -266,7 +275,7 @@ class Llama(nn.Module):
             if shard:
                 shard(block)
         if unused:
-            layers = ", ".join(name for name, layer in self.blocks[0].named_modules() if is_linear(layer))
+            layers = ", ".join(name for name, _ in _linear_layers(self.blocks[0]))
             parts = f"a part of blocks.N.LAYER, with N below {config.n_layer} and LAYER one of {layers}"
             raise ValueError(f"--keep-bf16 {min(unused)} names no layer. Use first, last, none, or {parts}.")
 

@@ -182,7 +182,7 @@ def check_empty(out: Path) -> None:
 def _new_folder(preset: str) -> Path:
     for number in itertools.count(1):
         with suppress(FileExistsError):
-            (out := Path("runs", f"{preset}-{number}")).mkdir(parents=True)
+            (out := Path("runs", f"{Path(preset).name}-{number}")).mkdir(parents=True)
             break
     return out
 
@@ -213,8 +213,8 @@ class Run(ExitStack):
         super().__init__()
         self.out, self.files = out or Path(), files
         self.model, self.optimizers, self.ranks = model, optimizers, ranks
-        self.config = config | {"version": upgrade.FORMAT, "id": os.urandom(8).hex(), "files": file_hashes(files)}
-        self.config |= {"val_loss_before": None, "saved": False, "finished": False}
+        self.config: RunConfig = config | {"version": upgrade.FORMAT, "id": os.urandom(8).hex()}
+        self.config |= {"files": file_hashes(files), "val_loss_before": None, "saved": False, "finished": False}
         self.step = 0  # the last that has begun
         self.stopped_by = 0  # the signal on which all ranks have agreed to stop
         self._signal = 0  # that this rank has caught
@@ -300,8 +300,9 @@ class Run(ExitStack):
             with explain("--wandb failed", "It needs `pip install wandb` and a login. Or use --resume --no-wandb."):
                 import wandb
 
-                names = {"name": self.out.name, "id": self.config["id"], "dir": self.out}
-                self._wandb = self.enter_context(wandb.init(**names, resume="allow", config=self.config))
+                config = self.config
+                board = wandb.init(name=self.out.name, id=config["id"], dir=self.out, resume="allow", config=config)
+                self._wandb = self.enter_context(board)
 
     def _write_config(self) -> None:
         with checkpoint.replacing(self.out / "config.json") as file:

@@ -18,7 +18,7 @@ from nanoquartet import plus
 FORMAT = 2
 
 # What a run had that is older than these settings, whatever their defaults are now
-_BEFORE = dict(
+_BEFORE: dict[str, Any] = dict(
     column=None,
     encoding=None,
     special_tokens=False,

@@ -16,6 +16,7 @@ import quartet
 from quartet import train
 
 SMALL = "--n-layer 1 --n-embd 32 --n-head 2 --mlp-width 32 --seq-len 16 --batch-size 4 --steps 6"
+BRIEF = "--val-batches 2 --sample-tokens 0 --device cpu --dtype float32"
 PLAIN = "--fwd bf16 --bwd bf16"
 
 
@@ -69,11 +70,15 @@ def write_text(path, seed=0, words=6000):
 
 def flags(out, more=""):
     """A run of a few milliseconds a step, on text.txt in the current folder."""
-    return f"{SMALL} --val-batches 2 --sample-tokens 0 --device cpu --dtype float32 --data text.txt --out {out} {more}".split()
+    return f"{SMALL} {BRIEF} --data text.txt --out {out} {more}".split()
 
 
 def run(out, more=""):
     train.main(flags(out, more))
+
+
+def main(words):
+    train.main(words.split())
 
 
 def resume(out, more=""):
@@ -81,7 +86,7 @@ def resume(out, more=""):
 
 
 def further(parent, out, more=""):
-    train.main(f"--init-from {parent} --out {out} --dtype float32 --val-batches 2 --sample-tokens 0 {more}".split())
+    train.main(f"--init-from {parent} --out {out} {BRIEF} {more}".split())
 
 
 def rows(out):

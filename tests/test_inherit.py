@@ -13,6 +13,7 @@ from short_runs import (
     assert_same_run,
     checkpoint,
     further,
+    main,
     resume,
     rows,
     run,
@@ -22,10 +23,6 @@ from short_runs import (
 )
 
 pytestmark = pytest.mark.usefixtures("workspace")
-
-
-def main(flags):
-    train.main(flags.split())
 
 
 def config(out):

@@ -22,6 +22,7 @@ from short_runs import (
     before_step,
     checkpoint,
     further,
+    main,
     resume,
     rows,
     run,
@@ -132,7 +133,7 @@ def test_the_papers_run():
 def test_warmup_the_last_rate_and_epochs():
     run("a", "--warmup 2 --lr 0.01 --min-lr 0.002")
     assert [row["lr"] for row in rows("a")] == pytest.approx([0.005, 0.01, 0.00883, 0.006, 0.00317, 0.002], abs=1e-5)
-    train.main("--n-layer 1 --n-embd 32 --batch-size 64 --epochs 2 --data text.txt --sample-tokens 0 --out b".split())
+    main("--n-layer 1 --n-embd 32 --batch-size 64 --epochs 2 --data text.txt --sample-tokens 0 --out b")
     assert len(rows("b")) == math.ceil(2 * data.windows_in(data.load("text.txt").train, 128) / 64)
 
 
@@ -301,14 +302,22 @@ def test_state_resumes_bit_for_bit_and_only_real_passes_move_it(running, more):
     assert calls("whole") == {15 if "bf16-end" in more else 20}
 
 
+def test_the_catalogues_example_resumes_bit_for_bit():
+    run("whole", "--recipe delayed:delayed")
+    run("parts", "--recipe delayed:delayed --stop-after 3")
+    resume("parts")
+    assert_same_run("parts", "whole")
+    assert any(".dw_x." in key for key in checkpoint("whole")["model"])
+
+
 def test_a_fork_or_fine_tune_that_brings_state_in_starts_it_fresh(running, monkeypatch):
     monkeypatch.setitem(quartet.QUANTIZERS, "other", type("Other", (Running,), {}))
     run("plain", "--stop-after 4")
     run("trunk", f"{STATE} --stop-after 4")
-    train.main(f"--trunk plain --out brought {STATE}".split())
-    train.main(f"--trunk trunk --out kept {STATE}".split())
-    train.main("--trunk trunk --out replaced --recipe y.x=other".split())
-    train.main("--trunk trunk --out dropped".split())
+    main(f"--trunk plain --out brought {STATE}")
+    main(f"--trunk trunk --out kept {STATE}")
+    main("--trunk trunk --out replaced --recipe y.x=other")
+    main("--trunk trunk --out dropped")
     further("plain", "tuned", f"{STATE} --steps 3")
     assert [calls(out) for out in ("brought", "kept", "replaced", "dropped", "tuned")] == [{2}, {6}, {2}, set(), {3}]
     assert sample.load("kept")[0].blocks[0].attn.qkv.y_x.calls == 6
