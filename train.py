@@ -654,7 +654,8 @@ def main(argv: list[str] | None = None) -> None:
         backend = quartet.describe(recipe=settings.recipe, backend=settings.backend, device=ranks.device)
         what_runs = f"{settings.recipe}{',plus' * settings.plus}: {backend}"
     corpus = load_corpus(settings)  # before the ranks meet, so that none times out while another tokenizes
-    if is_new and settings.skip and len(corpus.train) < (settings.budget or 0):  # too little is new, so take it all
+    if is_new and settings.skip and len(corpus.train) < (settings.budget or 0):
+        command.note(f"too little of the text is new, so this run also gets what {settings.init_from} had")
         settings = replace(settings, skip=0, budget=settings.skip + (settings.budget or 0))
         corpus = load_corpus(settings)
     settings = with_data(settings, given, corpus) if is_new else settings
