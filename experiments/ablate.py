@@ -1,34 +1,33 @@
 """What each ingredient of a recipe is for, measured on a trained model with no training.
 
     python -m experiments.ablate --ckpt HuggingFaceTB/SmolLM2-135M-Instruct
-    python -m experiments.ablate --ckpt runs/tiny-1 --methods paper group=16 nvfp4 --by-layer
+    python -m experiments.ablate --ckpt runs/tiny-1 --methods paper group=16 y.x=delayed --by-layer
+    python -m experiments.ablate --ckpt runs/tiny-1 --linear my_layers:MyLinear
 
-A recipe's gradient ĝ of the blocks' weights is compared with g, from the same forward pass and an exact backward one.
+A row's gradient ĝ of the blocks' weights is compared with g, from the same forward pass and an exact backward one.
 The error of one draw is |ĝ - g|² / |g|², and the length is <ĝ, g> / |g|². The mean of many draws keeps only what
 their errors have in common, and two draws measure that: <ĝ₁ - g, ĝ₂ - g> / |g|². If it is 0, it may come out negative.
+
+The passes are those of training. A quantizer's state starts fresh, unless the run was trained with that very row, and
+each batch moves it once.
 """
 
-import argparse
-import math
-import statistics
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from itertools import chain
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-import quartet
-from experiments import quantizers
-from experiments.common import figures, models, tables
-from experiments.common.comparison import margin
-from experiments.common.flags import COUNT, add_checkpoint_flags, script_parser
-from model import Llama
-from nanoquartet import cli
-from nanoquartet.errors import UsageError, bad_flags
-from nanoquartet.layers import formats, naming
-from nanoquartet.layers.loss import cross_entropy
+from experiments import common
+from nanoquartet import checkpoint, command, plus
+from nanoquartet.head import cross_entropy
 from quartet import Product, Recipe
+from quartet.model import Llama, linear_layer
 
 INGREDIENTS = {
     "paper": "the paper's recipe",
@@ -39,15 +38,29 @@ INGREDIENTS = {
     "bwd=fp4-ocp": "no ¾",
     "bwd=sr": "stochastic rounding",
 }
-_HEADER = ["Recipe", "Bits", "Loss", "Error of one draw, %", "Of the mean of many, %", "Length, %"]
-_MEASURES = ["loss", "one_draw", "many_draws", "length"]
-_CAUTION = """
-In brackets: the difference from {first}, and its 95% interval over the same {batches} batches.
-"?" means that these cannot tell it from 0: try more --batches.
-The exact gradient is that of the row's own forward pass, with its clipping. So it has the mask, even for mask=off.
+_MEASURES = {
+    "loss": "Loss",
+    "one_draw": "Error of one draw, %",
+    "many_draws": "Of the mean of many, %",
+    "length": "Length, %",
+}
+_CAUTION = """In brackets: the gap to the first row, with its 95% interval. "?": more --batches may tell it from 0.
 These weights stand still, but training adapts, and a run favours its own recipe. So this shows what an ingredient
-does, and not what a run would lose without it: experiments.sweep measures that.
-"""
+does, and not what a run would lose without it: experiments.sweep measures that."""
+
+Layers = dict[str, Any]  # a row's own, by name. All rows share the model's weights
+
+
+def layers_for(loaded: common.Loaded, linear: str | None, recipe: str | None) -> Layers:
+    layers, saved = {}, loaded.saved
+    for name, old in checkpoint.layers(loaded.model).items():
+        layer = linear_layer(None, None, "auto", linear, recipe)(old.in_features, old.out_features, bias=False)
+        own_recipe = str(Recipe.of(recipe)) == saved["recipes"].get(name)
+        if saved["config"]["linear"] == linear and (linear or own_recipe):  # it goes on from its trained state
+            layer.load_state_dict({key: saved["model"][f"{name}.{key}"] for key in layer.state_dict()})
+        layer.weight, layer.bias = old.weight, old.bias
+        layers[name] = layer.to(old.weight.device)
+    return layers
 
 
 def with_exact_backward(recipe: Recipe) -> Recipe:
@@ -55,154 +68,174 @@ def with_exact_backward(recipe: Recipe) -> Recipe:
     return replace(recipe, dx=Product(), dw=Product(), mask=True, signs="fresh", requantize=True)
 
 
-def gradients(model: Llama, windows: Tensor, recipe: Recipe, seed: int, draws: int) -> tuple[float, list[list[Tensor]]]:
-    """The loss of one forward pass, and each layer's gradient in `draws` backward passes."""
-    layers = models.quartet_layers(model).values()
-    for layer in layers:
-        layer.recipe = recipe
-    torch.manual_seed(seed)  # the same noise for all, should the forward pass be stochastic
-    loss = cross_entropy(model(windows[:, :-1]), windows[:, 1:]) / windows[:, 1:].numel()
-    weights = [layer.weight for layer in layers]
-    found = [list(torch.autograd.grad(loss, weights, retain_graph=True, materialize_grads=True)) for _ in range(draws)]
-    return loss.item(), found
+def _straight_through(layer: Any, inputs: tuple[Tensor], y: Tensor) -> Tensor:
+    exact = F.linear(inputs[0], layer.weight)
+    return y.detach() + (exact - exact.detach())
 
 
-def products(exact: Tensor, first: Tensor, second: Tensor) -> list[float]:
-    """|g|², and what is to be divided by it: the error of one draw, that of the mean of many, and the length."""
-    g, a, b = exact.flatten(), (first - exact).flatten(), (second - exact).flatten()
-    return [float(each) for each in (g @ g, (a @ a + b @ b) / 2, a @ b, g @ g + (a @ g + b @ g) / 2)]
+@contextmanager
+def _state_kept(layers: Layers) -> Iterator[None]:
+    before = [{key: value.clone() for key, value in layer.named_buffers()} for layer in layers.values()]
+    yield
+    for layer, buffers in zip(layers.values(), before):
+        for key, value in buffers.items():
+            layer.get_buffer(key).data = value
 
 
-def measure(model: Llama, windows: Tensor, recipes: list[Recipe], seed: int) -> tuple[Tensor, Tensor]:
-    """Of one batch: the losses [recipes], and the products [recipes, layers, 4]."""
-    losses, found = {}, {}
-    for reference in dict.fromkeys(map(with_exact_backward, recipes)):  # most recipes share one
-        _, (exact,) = gradients(model, windows, reference, seed, draws=1)
-        for recipe in (recipe for recipe in recipes if with_exact_backward(recipe) == reference):
-            losses[recipe], draws = gradients(model, windows, recipe, seed, draws=2)
-            found[recipe] = list(map(products, exact, *draws))
-            del draws  # each is as large as the model
-    return torch.tensor([losses[recipe] for recipe in recipes]), torch.tensor([found[recipe] for recipe in recipes])
+def _forward(model: Llama, layers: Layers, windows: Tensor, seed: int, hook: Callable[..., Any] | None) -> Tensor:
+    with ExitStack() as hooks:
+        for name, layer in layers.items():
+            model.set_submodule(name, layer)
+            if hook:
+                hooks.enter_context(layer.register_forward_hook(hook))
+        torch.manual_seed(seed)  # the same noise for all, should the forward pass be stochastic
+        return cross_entropy(model(windows[:, :-1]), windows[:, 1:]) / windows[:, 1:].numel()
 
 
-def percentages(sums: Tensor) -> Tensor:
-    """Products [..., 4] -> [..., 3]."""
-    return 100 * sums[..., 1:] / sums[..., :1]
+def _backward(loss: Tensor, layers: Layers) -> tuple[Tensor, ...]:
+    weights = [layer.weight for layer in layers.values()]
+    return torch.autograd.grad(loss, weights, retain_graph=True, materialize_grads=True)
 
 
-def paired(scores: Tensor) -> list[tables.Estimate]:
-    """Each recipe against the first, from their scores [batches, recipes]."""
-    estimates = []
-    for own in scores.T:
-        gaps = (own - scores[:, 0]).tolist()
-        half = margin(gaps) if all(map(math.isfinite, gaps)) else math.nan
-        estimates.append(tables.Estimate(own.mean().item(), statistics.fmean(gaps), half))
-    return estimates
+def exact_gradient(model: Llama, layers: Layers, windows: Tensor, seed: int, plain: bool) -> tuple[Tensor, ...]:
+    """Nothing is known of a --linear layer's insides. So a `plain` backward pass is nn.Linear's, around its outputs."""
+    with _state_kept(layers), ExitStack() as recipes:
+        for layer in () if plain else layers.values():
+            recipes.callback(setattr, layer, "recipe", layer.recipe)
+            layer.recipe = with_exact_backward(layer.recipe)
+        return _backward(_forward(model, layers, windows, seed, _straight_through if plain else None), layers)
 
 
-def _bits(model: Llama, text: str) -> float:
-    """The mean over the six operands. It tells the user of any format but MXFP4."""
-    recipe = quartet.twin.prepare(Recipe.of(text), "reference", model.head.weight.device)
-    weight = next(iter(models.quartet_layers(model).values())).weight
-    found = formats.of_operands(recipe, quartet.twin, weight)
-    if text != "bf16" and set(found.values()) != {quantizers.MXFP4}:
-        cli.show(f"{text} is not all MXFP4: {formats.summary(found)}")
-    return statistics.fmean(each.bits for each in found.values() if each)
+def measure(model: Llama, layers: Layers, windows: Tensor, seed: int, exact: tuple[Tensor, ...]) -> tuple[float, Any]:
+    """The loss, and sums [layers, 6]: |g|², three that are to be divided by it, and |y|² with its squared error."""
+    outputs = {layer: np.zeros(2) for layer in layers.values()}  # an expert may get no token
+
+    def note_output(layer: Any, inputs: tuple[Tensor], y: Tensor) -> None:
+        right = F.linear(inputs[0].detach(), layer.weight.detach())
+        outputs[layer] += [float(right.square().sum()), float((y.detach() - right).square().sum())]
+
+    loss = _forward(model, layers, windows, seed, note_output)
+    with _state_kept(layers):
+        first = _backward(loss, layers)
+    sums = []
+    for layer, *gradients in zip(layers.values(), exact, first, _backward(loss, layers)):
+        g, a, b = (each.flatten() for each in gradients)
+        a, b = a - g, b - g
+        products = g @ g, (a @ a + b @ b) / 2, a @ b, g @ g + (a @ g + b @ g) / 2
+        sums.append([*map(float, products), *outputs[layer]])
+    return loss.item(), np.array(sums)
 
 
-def _report(bits: dict[str, float], columns: list[list[tables.Estimate]], out: Path) -> None:
-    printed, written = [], []
-    for (text, size), loss, *others in zip(bits.items(), *columns):
-        printed.append([text, f"{size:.3g}", f"{loss:.3f}", *(f"{each:.2f}" for each in others)])
-        written.append([text, size, *chain(loss, *others)])
-    tables.print_table(_HEADER, printed)
-    header = [name + part for name in _MEASURES for part in ("", "_difference", "_margin")]
-    tables.write_csv(["recipe", "bits", *header], written, out)
+def probe(model: Llama, rows: dict[str, Layers], batches: list[Tensor], seed: int, plain: bool) -> tuple[Any, Any]:
+    """The losses [rows, batches], and the sums [rows, batches, layers, 6]."""
+    sharing: dict[object, list[str]] = {}  # most recipes have the same forward pass, and so one exact gradient
+    for name, layers in rows.items():
+        layer = next(iter(layers.values()))
+        sharing.setdefault(name if plain or list(layer.children()) else with_exact_backward(layer.recipe), []).append(
+            name
+        )
+    found: dict[str, list[Any]] = {name: [] for name in rows}
+    for own_seed, windows in enumerate(command.progress(batches, desc="measuring", unit="batch"), seed):
+        for names in sharing.values():
+            exact = exact_gradient(model, rows[names[0]], windows, own_seed, plain)
+            for name in names:
+                found[name].append(measure(model, rows[name], windows, own_seed, exact))
+    losses, sums = ([[batch[part] for batch in row] for row in found.values()] for part in (0, 1))
+    return np.array(losses), np.array(sums)
 
 
-def _report_layers(
-    model: Llama, inputs: dict[str, Tensor], recipes: dict[str, Recipe], sums: Tensor, out: Path
-) -> None:
-    """`sums` has the products [recipes, layers, 4]."""
-    scores = {}  # [recipes, 4] of each layer
-    for (name, layer), own in zip(models.quartet_layers(model).items(), sums.unbind(1)):
-        if name in inputs and own[:, 0].all():
-            forward = [100 * quantizers.output_error(inputs[name], layer.weight, each) for each in recipes.values()]
-            scores[name] = torch.column_stack([torch.tensor(forward), percentages(own)]).tolist()
-        else:
-            cli.show(f"left out {name}, which got no token or no gradient")
+def _report_layers(rows: dict[str, Layers], sums: Any, out: Path) -> None:
+    """From the sums [rows, layers, 6]. A layer that got no token has no line."""
+    scores = {}  # of each layer, [rows, 4]
+    for name, own in zip(next(iter(rows.values())), sums.swapaxes(0, 1)):
+        if own[:, 0].all():
+            scores[name] = 100 * np.column_stack([own[:, 5] / own[:, 4], own[:, 1:4] / own[:, :1]])
     for column, title in enumerate(["Its own output's error, %", "Its gradient's error in one draw, %"]):
-        rows = [[name, *(f"{each[column]:.1f}" for each in own)] for name, own in scores.items()]
-        tables.print_table([title, *recipes], rows)
-        cli.show("")
-    written = [[name, text, *each] for name, own in scores.items() for text, each in zip(recipes, own)]
-    tables.write_csv(["layer", "recipe", "output", *_MEASURES[1:]], written, out.with_stem(f"{out.stem}-layers"))
+        common.print_table(
+            [title, *rows], [[name, *(f"{v:.1f}" for v in own[:, column])] for name, own in scores.items()]
+        )
+        command.show("")
+    written = [[name, row, *values] for name, own in scores.items() for row, values in zip(rows, own)]
+    common.write_csv(["layer", "recipe", "output", *list(_MEASURES)[1:]], written, out.with_stem(f"{out.stem}-layers"))
 
 
-def draw(texts: list[str], columns: list[list[tables.Estimate]], name: str, path: Path) -> None:
-    picture, panels = figures.slide(3, lines=2 * len(texts))
+def _draw(names: list[str], scores: Any, model: str, path: Path) -> None:
+    picture, panels = common.figure(3, lines=2 * len(names))
     panels[2].sharex(panels[1])
-    figures.bars(panels[0], columns[0], "Forward pass:\nthe loss", "{:.2f}")
-    figures.bars(panels[1], columns[1], "Backward pass: the gradient's\nsquared error, in one draw", "{:.1f}%")
-    figures.bars(panels[2], columns[2], "and in the mean\nof many draws", "{:.1f}%")
-    labels = INGREDIENTS | {"bf16": "no quantization"}
-    panels[0].set_yticks(range(len(texts)), [labels.get(text, text) for text in texts])
+    titles = [
+        "Forward pass:\nthe loss",
+        "Backward pass: the gradient's\nsquared error, in one draw",
+        "and in the mean\nof many draws",
+    ]
+    for panel, title, form, column in zip(panels, titles, ("{:.2f}", "{:.1f}%", "{:.1f}%"), scores):
+        for y, own in enumerate(column):
+            gap, half = (own - column[0]).mean(), common.margin(own - column[0])
+            colour = "0.2" if y == 0 else "#d6452f" if gap > half else "#3b8bc9" if gap < -half else "0.78"
+            low, value, high = np.maximum(0, own.mean() + np.array([-half, 0, half]))
+            panel.barh(y, value, height=0.62, color=colour)
+            panel.plot([low, high], [y, y], "k", linewidth=1.5)
+            text = "about 0" if own.mean() < 0 else form.format(own.mean())
+            panel.annotate(text, (high, y), xytext=(6, 0), textcoords="offset points", va="center")
+        panel.margins(x=0.35)  # room for the numbers
+        panel.set(xticks=[], yticks=[], ylim=(len(names) - 0.5, -0.5))
+        panel.set_title(title, loc="left", pad=12)
+        panel.spines["bottom"].set_visible(False)
+    panels[0].set_yticks(range(len(names)), [(INGREDIENTS | {"bf16": "no quantization"}).get(n, n) for n in names])
+    panels[0].grid(False)
+    picture.suptitle(f"4-bit ingredients, probed on {model} with no training\n", fontweight="bold")
     key = "Against the first row: red is worse, blue better, grey unclear or equal. Lines: the gap's 95% interval."
-    picture.suptitle(f"4-bit ingredients, probed on {name} with no training", fontweight="bold")
     picture.supxlabel(key, size=16)
-    picture.set_layout_engine("constrained", w_pad=0.15, h_pad=0.15)
-    figures.save(picture, path)
+    common.save(picture, path)
 
 
-def _recipes(args: argparse.Namespace) -> dict[str, Recipe]:
-    """By their texts, with "bf16" last."""
-    if plus := [text for text in args.methods if naming.split_plus(text)[1]]:
-        raise UsageError(f"--methods {plus[0]}: plus changes how a run trains, and nothing trains here. Leave it out.")
-    with bad_flags():
-        recipes = {text: Recipe.of(text) for text in args.methods}
-    rounding = {text: recipe for text, recipe in recipes.items() if recipe != quartet.RECIPES["bf16"]}
-    if not rounding:
-        raise UsageError("--methods names nothing but bf16, which is always measured. Add a recipe, such as paper.")
-    return rounding | {"bf16": quartet.RECIPES["bf16"]}
-
-
-@cli.command(out_of_memory="Lower --batch-size or --seq-len, or name a smaller model.")
+@command.command(out_of_memory="Lower --batch-size or --seq-len, or name a smaller model.")
 def main(argv: list[str] | None = None) -> None:
-    parser = script_parser(__doc__, "ingredients")
-    add, out = parser.add_argument, Path("runs", "ablate.csv")
-    add("--ckpt", required=True, help=cli.MODEL_HELP)
-    add(
-        "--methods", nargs="+", default=list(INGREDIENTS), help="recipes, each against the first (default: ingredients)"
-    )
-    add("--batches", type=cli.number(int, 2), default=8, help="of validation text (default: 8)")
-    add("--batch-size", type=COUNT, default=1, help="sequences in a batch (default: 1)")
+    parser = common.parser(__doc__, "ingredients")
+    add = parser.add_argument
+    add("--ckpt", required=True, help=command.MODEL_HELP)
+    add("--methods", nargs="+", help="recipes, each against the first (default: the paper's, less each ingredient)")
+    add("--linear", nargs="+", default=[], help="your own layers, as module:Class. Each gets a row after the recipes")
+    add("--batches", type=command.number(int, 2), default=8, help="of validation text (default: 8)")
+    add("--batch-size", type=common.COUNT, default=1, help="sequences in a batch (default: 1)")
     add("--by-layer", action="store_true", help="also each layer's errors, and a second CSV file")
-    add("--out", type=Path, default=out, help=f"a CSV file (default: {out})")
-    add_checkpoint_flags(parser)
+    add("--out", type=Path, default=Path("runs/ablate.csv"), help="a CSV file (default: runs/ablate.csv)")
+    common.add_model_flags(parser)
     args = parser.parse_args(argv)
-    recipes = _recipes(args)
-    figures.make_room(args.figure)
-    tables.make_room(args.out)
+    methods = args.methods or (["paper"] if args.linear else INGREDIENTS)
+    kinds = {text: (None, text) for text in methods} | {text: (text, None) for text in args.linear}
+    kinds.setdefault("bf16", (None, "bf16"))
+    if any(plus.split(text)[1] for text in methods):
+        parser.error("plus changes how a run trains, and nothing trains here: leave it out")
+    if args.out.is_dir():
+        parser.error(f"--out {args.out} is a folder: name a file")
+    with command.bad_flags():
+        for kind in kinds.values():
+            linear_layer(None, None, "auto", *kind)
 
-    loaded = models.load(args.ckpt, args)
-    model = loaded.model
+    loaded = common.load(args.ckpt, args)
     batches = loaded.batches(loaded.text.val, args.batches * args.batch_size, args.batch_size)
-    if len(batches) < 2:
-        raise UsageError("an interval needs two batches of validation text. Lower --batch-size or add --data.")
-    models.mention_fixed_layers(model)
-    bits = {text: _bits(model, text) for text in recipes}
-    inputs = quantizers.layer_inputs(model, torch.cat(batches)) if args.by_layer else {}
-
-    rounds = enumerate(cli.progress(batches, desc="measuring", unit="batch"), start=args.seed * args.batches)
-    results = [measure(model, windows, list(recipes.values()), seed) for seed, windows in rounds]
-    losses, sums = map(torch.stack, zip(*results))  # [batches, recipes] and [batches, recipes, layers, 4]
-    columns = [paired(scores) for scores in (losses, *percentages(sums.sum(2)).unbind(-1))]
-
+    rows = {name: layers_for(loaded, *kind) for name, kind in kinds.items()}
+    if len(batches) < 2 or not rows["bf16"]:
+        parser.error("this needs two batches of validation text, and a layer that --keep-bf16 has left")
+    losses, sums = probe(loaded.model, rows, batches, args.seed * args.batches % 2**63, plain=bool(args.linear))
     if args.by_layer:
-        _report_layers(model, inputs, recipes, sums.sum(0), args.out)
-    _report(bits, columns, args.out)
-    cli.show(_CAUTION.format(first=next(iter(recipes)), batches=len(batches)))
-    draw(list(recipes), columns, Path(args.ckpt).name, args.figure)
+        _report_layers(rows, sums.sum(1), args.out)
+
+    total = sums.sum(2)
+    scores = np.stack([losses, *(100 * total[..., k] / total[..., 0] for k in (1, 2, 3))])  # [measures, rows, batches]
+    printed, written = [[name] for name in rows], [[name] for name in rows]
+    for column, spec in zip(scores, (".3f", ".2f", ".2f", ".2f")):
+        for own, cells, values in zip(column, printed, written):
+            gaps = own - column[0]
+            cells.append(f"{own.mean():{spec}}" + f" ({common.plus_minus(gaps, '+' + spec)})" * bool(gaps.any()))
+            values += [own.mean(), gaps.mean(), common.margin(gaps)]
+    common.print_table(["Recipe", *_MEASURES.values()], printed)
+    if args.linear:
+        command.show("With --linear, every row's exact gradient is nn.Linear's: of unrounded operands, with no mask.")
+    command.show(_CAUTION)
+    header = [name + part for name in _MEASURES for part in ("", "_difference", "_margin")]
+    common.write_csv(["recipe", *header], written, args.out)
+    _draw(list(rows), scores, Path(args.ckpt).name, args.figure)
 
 
 if __name__ == "__main__":

@@ -1,1 +1,0 @@
-"""What the experiments share: flags, tables, figures, training runs and their results."""
