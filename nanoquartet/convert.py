@@ -89,7 +89,8 @@ def _warn_of_the_rest(model: nn.Module, spared: Callable[[str], bool]) -> None:
             if isinstance(module, QuartetLinear):
                 quantized += parameter.numel() if parameter.ndim == 2 else 0
             elif is_matrix and not spared(name) and not isinstance(module, (nn.Embedding, nn.EmbeddingBag)):
-                left[type(module).__name__] += parameter.numel()
+                owner = model.get_submodule(module_name.partition("parametrizations.")[0].rstrip("."))
+                left[type(owner).__name__] += parameter.numel()
     total = left.total() + quantized
     if left and left.total() >= min(2**20, total / 100):
         kinds = ", ".join(f"{count / total:.1%} in {kind}" for kind, count in left.most_common())
