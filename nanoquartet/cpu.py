@@ -22,6 +22,7 @@ SOURCE = Path(__file__).with_name("mxfp4.cpp")
 FLAGS = ["-O3", "-std=c++17", "-fno-math-errno", "-ffp-contract=fast", "-Wno-psabi"]
 FORMS = {  # best first: the macros that a compiler defines on a CPU that can run it, and the flags that ask for it
     "avx512-vnni": (["__AVX512VNNI__", "__AVX512BW__"], ["-mavx512f", "-mavx512bw", "-mavx512vnni", "-mfma"]),
+    "avx512": (["__AVX512BW__"], ["-mavx512f", "-mavx512bw", "-mfma"]),
     "avx2": (["__AVX2__", "__FMA__"], ["-mavx2", "-mfma"]),
     "neon": (["__ARM_FEATURE_DOTPROD", "__aarch64__"], ["-march=armv8.2-a+dotprod"]),
     "portable": ([], ["-DPORTABLE"]),

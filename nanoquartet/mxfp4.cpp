@@ -50,7 +50,7 @@ template <class T> INLINE void store(void* p, T v) { memcpy(p, &v, sizeof v); }
 //   dot_step(sum, b, a)   in each lane, sum + the dot product of b's four unsigned bytes and a's four signed ones
 //   dot_start, dot_end    what comes before and after a group's eight steps. One of the two adds `init`
 
-#if defined(__AVX512VNNI__) && !defined(PORTABLE)
+#if defined(__AVX512BW__) && !defined(PORTABLE)
 #include <immintrin.h>
 VECTORS(16)
 constexpr int MR = 8, NR = 2;
@@ -63,9 +63,21 @@ INLINE U widen(const u8* p) { return (U)_mm512_cvtepu16_epi32(load<__m256i>(p));
 INLINE U lookup(const int8_t* table, U i) {
   return (U)_mm512_shuffle_epi8(_mm512_broadcast_i32x4(load<__m128i>(table)), (__m512i)i);
 }
+#ifdef __AVX512VNNI__
 INLINE U dot_start(U init) { return init; }
 INLINE U dot_step(U sum, U b, U a) { return (U)_mm512_dpbusd_epi32((__m512i)sum, (__m512i)b, (__m512i)a); }
 INLINE U dot_end(U sum, U) { return sum; }
+#else  // as on a Skylake: AVX2's way below, twice as wide
+INLINE U dot_start(U) { return U{}; }
+INLINE U dot_step(U sum, U b, U a) {
+  sum = (U)_mm512_add_epi16((__m512i)sum, _mm512_maddubs_epi16((__m512i)b, (__m512i)a));
+#ifdef __AVX512F__  // but not in the tests' emulation, which has no such registers
+  asm("" : "+v"(sum));
+#endif
+  return sum;
+}
+INLINE U dot_end(U sum, U init) { return (U)_mm512_madd_epi16((__m512i)sum, _mm512_set1_epi16(1)) + init; }
+#endif
 
 #elif defined(__AVX2__) && !defined(PORTABLE)
 #include <immintrin.h>

@@ -4,6 +4,7 @@ import functools
 import multiprocessing
 import os
 import platform
+import re
 import struct
 import subprocess
 
@@ -21,9 +22,10 @@ SANITIZE = ["-O0", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=
 
 def _commands(form):
     """How to compile a form that this process cannot load, and what to run it under."""
-    if form == "avx512-simde":
+    if form.endswith("simde"):
         need_header("simde/x86/avx512/dpbusd.h")
-        return [need_program("clang++"), *SANITIZE, "-D__AVX512VNNI__", f"-I{REPLAY}"], []
+        macros = [f"-D{macro}" for macro in cpu.FORMS[form.removesuffix("-simde")][0]]
+        return [need_program("clang++"), *SANITIZE, *macros, f"-I{REPLAY}"], []
     if form == "neon-qemu":
         compiler, emulator = need_program("aarch64-linux-gnu-g++"), need_program("qemu-aarch64")
         return [compiler, "-static", *cpu.FORMS["neon"][1]], [emulator]
@@ -60,7 +62,7 @@ def _replayed(form, folder):
     return library
 
 
-@pytest.fixture(params=[*cpu.targets(), "avx512-simde", "neon-qemu", "sanitized"])
+@pytest.fixture(params=[*cpu.targets(), "avx512-vnni-simde", "avx512-simde", "neon-qemu", "sanitized"])
 def form(request, monkeypatch, tmp_path_factory):
     """Makes backend="cpu" run this form, on output buffers that start as 0xFF."""
     monkeypatch.setattr(quartet, "_working_kernels", lambda kind, device: (request.param, ""))
@@ -196,9 +198,10 @@ _LOAD = quartet._load
 
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="needs an x86 compiler")
-def test_the_avx512_form_compiles_to_vnni():
-    command = [need_program("objdump"), "-d", cpu.binary("avx512-vnni")]
-    assert "vpdpbusd" in subprocess.run(command, capture_output=True, text=True, check=True).stdout
+@pytest.mark.parametrize("target, product", [("avx512-vnni", "vpdpbusd"), ("avx512", "vpmaddubsw")])
+def test_each_avx512_form_compiles_to_its_own_product(target, product):
+    code = subprocess.check_output([need_program("objdump"), "-d", cpu.binary(target)], text=True)
+    assert set(re.findall(r"(vpdpbusd|vpmaddubsw) .*zmm", code)) == {product}
 
 
 def test_results_do_not_depend_on_the_thread_count():
