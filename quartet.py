@@ -148,9 +148,14 @@ def e2m1(v: Tensor, rounding: Rounding = torch.round) -> Tensor:
 
 
 def stochastic(v: Tensor) -> Tensor:
-    """Round up or down by chance, so that the mean stays."""
+    """Round v [..., groups, 32] up or down by chance, so that the mean stays.
+
+    Random bits are slow, so a row draws once for each group, and once for each of the 32 places. Their sums modulo 1
+    are uniform, and any two are independent. That is all that the mean and the variance of a product depend on.
+    """
+    draws = (torch.rand_like(v[..., :1]) + torch.rand_like(v[..., :1, :])).frac_()
     below = v.floor()
-    goes_up = (v - below).sub_(torch.rand_like(v)).ceil_()  # 1 if the fraction beats the draw, else 0
+    goes_up = (v - below).sub_(draws).ceil_()  # 1 if the fraction beats the draw, else 0
     return below.add_(goes_up)
 
 
@@ -262,8 +267,9 @@ def rotate(x: Tensor, signs: Tensor | None = None, p: Product = Recipe.y, on: st
     padding = -x.size(-1) % max(p.group, p.rotation)
     if cpu := _cpu_kernels(on, x):
         return cpu.rotate(x, p.rotation, x.size(-1) + padding, signs).unflatten(-1, (-1, p.group))
-    h = x.to(torch.float32, memory_format=torch.contiguous_format, copy=True)  # a quantizer may write into its h
+    h = x.to(torch.float32, copy=not p.rotation)  # a quantizer may write into its h, so that is never x itself
     h = F.pad(h, (0, padding)) if padding else h
+    h = h.contiguous()
     if p.rotation:
         H = hadamard(p.rotation, x.device)
         H = H if signs is None else H * signs[: p.rotation]
@@ -374,7 +380,8 @@ def _is_unrounded(q: Any) -> bool:
 def _kept(x: Tensor, q: Any, r: Recipe) -> Any:
     """What the backward pass gets of x. In the paper, that is q as it is."""
     if not r.requantize:
-        q = replace(_quantize(x, "bf16", r.y, q.form.on), mask=q.mask)
+        mask = None if _is_packed(q) and q.bits is None else q.mask
+        q = replace(_quantize(x, "bf16", r.y, q.form.on), mask=mask)
     if not r.mask:
         q = replace(q, bits=None) if _is_packed(q) else replace(q, mask=None)
     return q
@@ -664,7 +671,7 @@ def _spelled(r: Recipe, name: str) -> str:
 
 # ======== The method ends here. Nothing below changes a result, and RECORDED is the hash of all that is above
 
-RECORDED = "30b40085df6fef66"  # `python build.py --record` writes this, once you have changed the kernels to match
+RECORDED = "54aaf6bb0cc10ad8"  # `python build.py --record` writes this, once you have changed the kernels to match
 _METHOD = {name: value for name, value in globals().items() if not name.startswith("__")}
 _NOW = operator.itemgetter(*_METHOD)
 
