@@ -13,6 +13,9 @@
 #include <simde/x86/avx512/shuffle.h>
 #pragma pop_macro("__AVX512VNNI__")
 
+#undef _mm512_madd_epi16  // older releases of SIMDe give this name the wrong arguments
+#define _mm512_madd_epi16 simde_mm512_madd_epi16
+
 #ifndef _mm512_cvtepu16_epi32  // older releases of SIMDe lack it
 static inline __m512i _mm512_cvtepu16_epi32(__m256i halves) {
   uint16_t narrow[16];
