@@ -1,4 +1,4 @@
-"""Timing, for `build.py --check` and experiments/bench.py. Contenders take turns, and a figure is a ratio in one round."""
+"""Timing, for `build.py --check` and experiments/bench.py. Contenders take turns; a figure is a ratio in one round."""
 
 import statistics
 import time
@@ -37,10 +37,15 @@ def race(contenders: Mapping[str, Work], rounds: int = 5, repeats: int = 1, warm
     return times
 
 
-def ratio(times: Times, over: str, under: str = "quartet") -> str:
-    """One contender's time over another's: the median of the rounds, then the lowest and the highest."""
-    ratios = [a / b for a, b in zip(times[over], times[under])]
-    return f"{statistics.median(ratios):.2f}× ({min(ratios):.2f}-{max(ratios):.2f})"
+def ratios(times: Times, peer: str) -> list[float]:
+    """Its time over Quartet's, in each round."""
+    return [theirs / ours for theirs, ours in zip(times[peer], times["quartet"])]
+
+
+def ratio(times: Times, peer: str) -> str:
+    """The median of the rounds, then the lowest and the highest."""
+    each = ratios(times, peer)
+    return f"{statistics.median(each):.2f}× ({min(each):.2f}-{max(each):.2f})"
 
 
 def error(got: Tensor, want: Tensor) -> float:
