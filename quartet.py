@@ -596,8 +596,10 @@ def _table(r: Recipe) -> dict[str, Any]:
 
 def _changed(r: Recipe, changes: dict[str, Any]) -> Recipe:
     table = _table(r) | changes
-    products = {name: Product(*[table[key] for key in table if key.startswith(f"{name}.")]) for name in _OPERANDS}
-    return Recipe(**products, **{key: value for key, value in table.items() if "." not in key})
+    fields = {key: value for key, value in table.items() if "." not in key}
+    for name in _OPERANDS:
+        fields[name] = Product(*[table[key] for key in table if key.startswith(f"{name}.")])
+    return Recipe(**fields)
 
 
 def _rounds_nothing(r: Recipe) -> bool:
@@ -671,7 +673,7 @@ def _spelled(r: Recipe, name: str) -> str:
 
 # ======== The method ends here. Nothing below changes a result, and RECORDED is the hash of all that is above
 
-RECORDED = "54aaf6bb0cc10ad8"  # `python build.py --record` writes this, once you have changed the kernels to match
+RECORDED = "03a6ee931f6d3db9"  # `python build.py --record` writes this, once you have changed the kernels to match
 _METHOD = {name: value for name, value in globals().items() if not name.startswith("__")}
 _NOW = operator.itemgetter(*_METHOD)
 
@@ -691,6 +693,7 @@ class BackendError(RuntimeError):
 TILE, CODE_BYTES, BLOCK_BYTES = 128, 8192, 8704
 FORMATS = {torch.float32: 0, torch.bfloat16: 1, torch.uint8: 2}  # as the kernels number them. uint8 is packed
 _ON_KERNELS = _quest, _quest_rms, _rtn, _sr  # likewise
+_MASKED, _SEEDED = (0, 1), 3  # the numbers of those that give a mask, and of the one that draws noise
 
 
 def tiles(n: int) -> int:
@@ -758,7 +761,7 @@ def _is_packed(q: Any) -> bool:
     return type(q) is Packed and q.opened is None
 
 
-# ---- Handing a step to a kernel. A small layer spends more time here than there, so this avoids every torch call it can
+# ---- Handing a step to a kernel. A small layer spends more time here than there, so this makes few torch calls
 
 
 def _is_gpu(on: str) -> bool:
@@ -797,10 +800,11 @@ def _op(schema: str, fake: Callable[..., Any], *tags: torch.Tag) -> Callable[[An
 
 
 def _allocate(x: Tensor, rows: int, cols: int, method: int, on: str, sides: list[bool], *_: Any) -> list[Any]:
-    """The blocks, bits and values of x and then of xᵀ, with None for what is not wanted. Two methods have masks."""
+    """The blocks, bits and values of x and then of xᵀ, with None for what is not wanted."""
     outputs = []
     for wanted, down, across in (sides[0], tiles(rows), tiles(cols)), (sides[1], tiles(cols), tiles(rows)):
-        masked, copied = wanted and method < 2, wanted and _is_emulated(on)
+        masked = wanted and method in _MASKED
+        copied = wanted and _is_emulated(on)
         outputs.append(x.new_empty(down, across, BLOCK_BYTES, dtype=torch.uint8) if wanted else None)
         outputs.append(x.new_empty(across * 4, down * TILE, dtype=torch.int32) if masked else None)
         outputs.append(x.new_empty(down * TILE, across * TILE, dtype=torch.bfloat16) if copied else None)
@@ -823,22 +827,28 @@ def _quantize_op(x: Tensor, rows: int, cols: int, method: int, on: str, sides: l
 def _quantize_on_kernel(x: Any, method: Any, p: Product, on: str, signs: Tensor | None, sides: list[bool]) -> Any:
     """A Packed of x, and one of xᵀ, as far as the two `sides` ask for them. x is a matrix, or a Packed itself."""
     rows, cols = x.shape
-    if type(x) is Packed:
-        source, gain, dtype, cols = x.blocks, x.form.gain, torch.float32, padded(cols)
+    if type(x) is Packed:  # it is read with its padding, as dequantize() gives it
+        source, gain, dtype = x.blocks, x.form.gain, torch.float32
+        cols = padded(cols)
     elif not x.is_contiguous() and x.stride(0) == 1 and not sides[1]:  # a transpose is read as it lies
         return _quantize_on_kernel(x.T, method, p, on, signs, [False, True])
     else:
-        source, gain, dtype = F.pad(x, (0, -cols % 32)) if cols % 32 else x, 1.0, x.dtype
-        source = source if dtype is torch.bfloat16 or dtype is torch.float32 else source.float()
+        source, gain, dtype = x, 1.0, x.dtype
+        if cols % 32:
+            source = F.pad(source, (0, -cols % 32))
+        if dtype not in (torch.float32, torch.bfloat16):
+            source = source.float()
     number = _ON_KERNELS.index(_quantizer(method))
-    seed = torch.randint(2**31 - 1, (1,), dtype=torch.int32, device=source.device) if number == 3 else None
+    seed = torch.randint(2**31 - 1, (1,), dtype=torch.int32, device=source.device) if number == _SEEDED else None
     tensors = iter(_quantize_op(source, rows, padded(cols), number, on, sides, gain, p.rotation, signs, seed))
 
     results = []
     for shape in itertools.compress([(rows, cols), (cols, rows)], sides):
-        form = Form(shape, dtype, method, p.rotation, on, 1.0 if number < 2 else 4 / 3)
-        blocks, bits = next(tensors), next(tensors) if number < 2 else None
-        results.append(Packed(form, blocks, bits, next(tensors) if _is_emulated(on) else None))
+        form = Form(shape, dtype, method, p.rotation, on, 1.0 if number in _MASKED else 4 / 3)
+        blocks = next(tensors)
+        bits = next(tensors) if number in _MASKED else None
+        values = next(tensors) if _is_emulated(on) else None
+        results.append(Packed(form, blocks, bits, values))
     return results
 
 
@@ -924,9 +934,7 @@ def cached(name: str, key: object, make: Callable[[Path], None]) -> Path:
                 for file in sorted(Path(scratch).iterdir(), key=lambda file: file.name == name):  # `name` comes last
                     file.replace(folder / file.name)
     except OSError as error:
-        raise BackendError(
-            f"cannot write to {folder} ({error.strerror}): set QUARTET_CACHE to another folder"
-        ) from None
+        raise BackendError(f"cannot write to {folder} ({error.strerror}): set QUARTET_CACHE elsewhere") from None
     return folder / name
 
 
@@ -1060,19 +1068,16 @@ class GPU:
         self, a: Tensor, b: Tensor, m: int, n: int, k: int, dtype: torch.dtype, gain: float, rotation: int, bits: Any
     ) -> Tensor:
         """gain · a @ bᵀ as [m, n], then any mask, then H⁻¹ if there is a rotation."""
+        last_step = m, n, gain, rotation, bits
         if _is_emulated(self.arch):  # a and b are the BF16 copies, which are exact
             out = a.new_empty(m, n, dtype=dtype)
             if gain == 1 and not rotation and bits is None and dtype == torch.bfloat16:  # no last step is needed
                 return torch.mm(a[:m], b[:n].T, out=out)
-            self.launch(
-                "finish", tiles(m) * tiles(n), _bf16_sums(a, b), out, FORMATS[dtype], m, n, gain, rotation, bits
-            )
+            self.launch("finish", tiles(m) * tiles(n), _bf16_sums(a, b), out, FORMATS[dtype], *last_step)
             return out
         jobs, splits, band = schedule(m, n, k, self.card.multi_processor_count, self.card.L2_cache_size, self.team)
         out = a.new_empty(m, n, dtype=dtype) if splits == 1 else a.new_empty(splits, m, n, dtype=torch.float32)
-        self.launch(
-            "gemm", jobs * self.team, a, b, k, splits, band, out, FORMATS[out.dtype], m, n, gain, rotation, bits
-        )
+        self.launch("gemm", jobs * self.team, a, b, k, splits, band, out, FORMATS[out.dtype], *last_step)
         return out if splits == 1 else out.sum(0).to(dtype)  # the last step is linear, so the parts just add up
 
 
@@ -1122,10 +1127,10 @@ def _compare(on: str, device: torch.device) -> str:
         cases.append(("paper", (TILE * (4 * sms + 1), 288, 288), 0.03))
     torch.manual_seed(0)
     for (recipe, (tokens, inputs, outputs), allowed), dtype in zip(cases, [torch.float32, torch.bfloat16] * 2):
-        x, w, dy = (
-            torch.randn(shape).to(device, dtype) for shape in [(tokens, inputs), (outputs, inputs), (tokens, outputs)]
-        )
-        signs, results = torch.randn(32).sign().to(device), []
+        shapes = (tokens, inputs), (outputs, inputs), (tokens, outputs)
+        x, w, dy = (torch.randn(shape).to(device, dtype) for shape in shapes)
+        signs = torch.randn(32).sign().to(device)
+        results = []
         for kernels in on, "reference":
             y = _Quartet.apply(x.requires_grad_(), w.requires_grad_(), Recipe.of(recipe), signs, dtype, kernels)
             results.append([y.detach(), *torch.autograd.grad(y, (x, w), dy)])
@@ -1154,10 +1159,8 @@ def _check(on: str, device: torch.device) -> None:
         return
     answer = binary.with_name(f"fault-{_hash([_TEXT, torch.__version__])}.txt")
     if not answer.exists():
-        module = f"importlib.import_module({__name__!r})"
-        program = (
-            f"import importlib, sys; sys.path = {list(map(str, sys.path))}; {module}._print_fault('{on}', '{device}')"
-        )
+        program = f"import importlib, sys; sys.path = {list(map(str, sys.path))}\n"
+        program += f"importlib.import_module({__name__!r})._print_fault('{on}', '{device}')"
         child = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, errors="replace")
         _, answered, fault = child.stdout.rpartition("\nfault: ")
         if not answered:
@@ -1167,10 +1170,8 @@ def _check(on: str, device: torch.device) -> None:
             file.write(fault.strip())
         os.replace(file.name, answer)
     if fault := answer.read_text(encoding="utf-8"):
-        remedy = (
-            f"Please report this. To check again, delete {answer}. QUARTET_TRUST_KERNELS=1 runs kernels that you edited"
-        )
-        raise BackendError(f"the {on} kernels failed their check, with {fault}. {remedy}")
+        remedy = f"To check again, delete {answer}. QUARTET_TRUST_KERNELS=1 runs kernels that you edited"
+        raise BackendError(f"the {on} kernels failed their check, with {fault}. Please report this. {remedy}")
 
 
 @functools.cache
@@ -1194,14 +1195,11 @@ def _working_kernels(kind: str, device: torch.device) -> tuple[str, str]:
 def syntax(node: Any) -> Any:
     """Code as nested lists, with no comments, docstrings or layout, and the same under every Python."""
     if isinstance(node, list):
-        return [
-            syntax(each) for each in node if not (isinstance(each, ast.Expr) and isinstance(each.value, ast.Constant))
-        ]
+        code = [each for each in node if not (isinstance(each, ast.Expr) and isinstance(each.value, ast.Constant))]
+        return [syntax(each) for each in code]
     if isinstance(node, ast.AST):
-        return [
-            type(node).__name__,
-            *([name, syntax(each)] for name, each in ast.iter_fields(node) if each not in (None, [])),
-        ]
+        fields = [[name, syntax(each)] for name, each in ast.iter_fields(node) if each not in (None, [])]
+        return [type(node).__name__, *fields]
     return node
 
 
@@ -1259,17 +1257,19 @@ def describe(
     if on == "reference":
         return f"reference backend: quantization emulated in plain torch{because}"
 
-    own, others, quantizers = [], [], {}
+    own: list[str] = []  # the products that the kernels surely multiply
+    others: list[str] = []
+    quantizers: list[str] = []  # those that have no kernel
     for name, (_, second) in _OPERANDS.items():
         p = getattr(r, name)
         operands = (p.a, False), (p.b, r.tiles and second == "w")
         lacking = [method for method, in_tiles in operands if in_tiles or not _has_kernel(_quantizer(method), p, on)]
-        quantizers |= {str(method): None for method in lacking if _quantizer(method)}
+        quantizers += [str(method) for method in lacking if _quantizer(method)]
         (others if lacking else own).append(name)
     how = "as integers" if not _is_gpu(on) else "as BF16 copies" if _is_emulated(on) else "in native FP4"
     parts = [f"MXFP4 codes multiplied {how} in {', '.join(own)}{because}"] if own else []
     if quantizers:
-        parts.append(f"{', '.join(quantizers)} in plain torch")
+        parts.append(f"{', '.join(dict.fromkeys(quantizers))} in plain torch")
     if others:
         unless = "in BF16 where that is exact" if _is_gpu(on) else "unless the codes are MXFP4"
         parts.append(f"torch multiplies {', '.join(others)}, {unless}")
