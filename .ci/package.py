@@ -27,7 +27,7 @@ class Package(BuildHookInterface):
         places = {"quartet.py": "quartet/__init__.py", "mxfp4.cu": "quartet/mxfp4.cu"}
         for name in "build", "data", "eval_fewshot", "export", "model", "recipes", "sample", "train":
             places[f"{name}.py"] = f"quartet/{name}.py"
-        for file in (root / "nanoquartet").iterdir():
-            if file.suffix in (".py", ".cpp"):
-                places[str(file.relative_to(root))] = file.relative_to(root).as_posix()
+        for path in (root / "nanoquartet").iterdir():
+            if path.suffix in (".py", ".cpp"):
+                places[f"nanoquartet/{path.name}"] = f"nanoquartet/{path.name}"
         build_data["force_include"] = {str(root / file): place for file, place in places.items()}

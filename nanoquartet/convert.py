@@ -133,7 +133,7 @@ def convert(
 
     theirs: list[Any] = [module for module in model.modules() if hasattr(type(module), "base_model_prefix")]
     recorded = upgrade.notes(theirs[0].config.to_dict()) if theirs and recipe is None else {}
-    own = {}  # the layers that the model records another recipe for. A wrapper such as PEFT's lengthens their names
+    own: dict[str, str] = {}  # the layers with another recorded recipe. A wrapper such as PEFT's lengthens their names
     for name, text in recorded.get("layers", {}).items():
         own |= {full: text for full in names if f".{full}".replace(".base_layer", "").endswith(f".{name}")}
     if recipe is None and recorded.get("recipe"):

@@ -34,7 +34,7 @@ def test_the_parts_are_timed_stored_and_drawn(tmp_path, monkeypatch, capsys, dty
 
 def test_a_wrong_product_is_not_timed(monkeypatch, refusal):
     monkeypatch.setattr(bench.F, "linear", lambda x, w: x)
-    assert "wrong product" in refusal(bench.main, "--parts gemm --widths 64 --tokens 64 --device cpu".split())
+    assert "wrong product" in refusal(bench.main, ["--parts=gemm", "--widths=64", "--tokens=64", "--device=cpu"])
 
 
 def test_the_fp8_peer_is_a_linear_layer(monkeypatch):
