@@ -201,7 +201,8 @@ DEVICE uint4 to_codes(const float v[32]) {
 
 // σ and the mean of a group, whatever its size.
 DEVICE float2 moments(const float v[32]) {
-  float unit = scale_value(min(e8m0(absmax(v)), 253u)), inverse = 1 / unit, mean = 0, squares = 0;
+  u32 e = min(e8m0(absmax(v)), 253u);
+  float unit = scale_value(e), inverse = inverse_scale(e), mean = 0, squares = 0;
   UNROLL for (int i = 0; i < 32; i++) mean = fmaf(v[i], inverse, mean);
   mean /= 32;
   UNROLL for (int i = 0; i < 32; i++) squares += fmaf(v[i], inverse, -mean) * fmaf(v[i], inverse, -mean);
