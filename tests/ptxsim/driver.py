@@ -263,7 +263,7 @@ def _children_simulated(state, source):
         if "_print_fault('sm_" in command[-1]:
             arguments = state.arch, state.sms, state.l2_bytes, state.seed
             enter = f"import ptxsim; simulated = ptxsim.gpu(*{arguments}, source=sys.stdin.read() or None)"
-            before, _, call = command[-1].rpartition("; ")
+            before, _, call = command[-1].rpartition("\n")
             program = f"{before}; {enter}; simulated.__enter__().refuses = {state.refuses!r}; {call}"
             command, options = [*command[:-1], program], options | {"input": source or "", "encoding": "utf-8"}
             state.children += 1
