@@ -35,7 +35,7 @@ IN_QUANTIZE = {
         "scale 254 not clamped": ("if (e == 254) e = 253;", ""),
     },
     "matches_the_reference and sm_100a": {
-        "NaN not marked": ("e8m0(v[0]) == 255 ? 255 : e8m0(scale)", "e8m0(scale)"),
+        "NaN not marked": ("e8m0(witness) == 255 ? 255 : e8m0(scale)", "e8m0(scale)"),
         "nibbles swapped": ("e2m1x2.f32 c, %6, %5", "e2m1x2.f32 c, %5, %6"),
         "butterfly's sign": ("PLUS_MINUS = {1, -1}", "PLUS_MINUS = {-1, 1}"),
         "mask's threshold": ("{-36, -36}", "{-36, -35}"),
@@ -45,6 +45,10 @@ IN_QUANTIZE = {
         "one row too many": ("i * ROWS < rows_left", "i * ROWS <= rows_left"),
         "columns not cut": ("col < cols ? rows - row - r : 0", "rows - row - r"),
         "scales stored early": ("  __syncthreads();\n  UNROLL for (int i = 0; i < 2", "  for (int i = 0; i < 2"),
+    },
+    "no_rotation_matches_the_reference": {
+        "unrotated NaN not marked": ("witness = fmaf(0, v[i], witness)", "{}"),
+        "unrotated mean left out": ("mean * unit}", "0}"),
     },
     "ties_go and sm_90": {
         "software ties": ("a * 0.5f + (M + 4)", "a * 0.5001f + (M + 4)"),

@@ -103,6 +103,14 @@ def test_other_recipes(form, recipe):
     assert max(map(error, got, want)) < 0.01  # one code that rounds the other way is below this
 
 
+@pytest.mark.parametrize("method", spec.NEAREST)
+def test_with_no_rotation_a_nan_and_a_large_mean_count_in_any_place(form, method):
+    x, p = torch.randint(-9, 10, (4, 32)).float(), quartet.Product(method, method, rotation=0)
+    x[0, 9], x[1, 31], x[2] = torch.nan, torch.inf, x[2] + 200
+    got, want = (quartet._quantize(x, method, p, on).dequantize() for on in (form, "reference"))
+    torch.testing.assert_close(got, want, equal_nan=True)
+
+
 @pytest.mark.parametrize("size", [0, 2, 8, 16, 32, 128, 256])
 def test_rotate(form, size):
     p, signs = quartet.Product(group=16, rotation=size), torch.randn(256).sign()

@@ -137,6 +137,7 @@ def awkward_rows():
     x = normal(100, 64) * torch.logspace(-35, 35, 100)[:, None]
     x[0], x[1], x[2] = 0, 1e-42, SIGNS.repeat(2) * 3
     x[3, 0], x[4, 31], x[5, 40], x[6, 63] = math.nan, math.inf, -math.inf, 1e37
+    x[7, 9], x[8] = math.nan, normal(64) + 40
     return x
 
 
