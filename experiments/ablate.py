@@ -182,7 +182,7 @@ def _draw(names: list[str], scores: Any, model: str, path: Path) -> None:
         panel.spines["bottom"].set_visible(False)
     panels[0].set_yticks(range(len(names)), [(INGREDIENTS | {"bf16": "no quantization"}).get(n, n) for n in names])
     panels[0].grid(False)
-    picture.suptitle(f"4-bit ingredients, probed on {model} with no training\n", fontweight="bold")
+    picture.suptitle(f"4-bit ingredients, probed on {model} with no training", fontweight="bold")
     key = "Against the first row: red is worse, blue better, grey unclear or equal. Lines: the gap's 95% interval."
     picture.supxlabel(key, size=16)
     common.save(picture, path)

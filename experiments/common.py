@@ -15,8 +15,9 @@ import torch
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from scipy import stats
-from torch import Tensor
+from torch import Tensor, nn
 
+import quartet
 from nanoquartet import checkpoint, command, run
 from nanoquartet.checkpoint import Checkpoint
 from quartet import data, sample
@@ -112,7 +113,8 @@ def figure(columns: int, lines: int = 0) -> tuple[Figure, list[Any]]:
     style |= {"axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False}
     style |= {"text.parse_math": False}  # a "$" in a folder's name is no formula
     matplotlib.rcParams.update(style)
-    picture = Figure(figsize=(16, max(7, 2 + 0.4 * lines)), layout="constrained")
+    picture = Figure(figsize=(16, max(7, 2 + 0.4 * lines)))
+    picture.set_layout_engine("constrained", w_pad=0.15, h_pad=0.15)
     return picture, list(picture.subplots(1, columns, squeeze=False)[0])
 
 
@@ -130,7 +132,29 @@ def save(picture: Figure, path: Path) -> None:
     command.show(f"drew {path}")
 
 
-# ---- A trained model, and text for it
+# ---- A quantizer by itself; a trained model, and text for it
+
+
+def quantized(method: str, x: Tensor, weight_shape: Sequence[int] = (32, 32)) -> tuple[Tensor, Tensor, Tensor]:
+    """The codes, scales and mask of x [rows, K] once rotated, each as large. Any state is new, and sees just x."""
+    quantizer = quartet.QUANTIZERS[method]
+    if isinstance(quantizer, type):
+        quantizer = quantizer(weight_shape[1], weight_shape[0]).to(x.device)
+    h = quartet.rotate(x)
+    codes, s, mask = quantizer(h) if quantizer else (h, 1, None)
+    mask = torch.ones_like(codes, dtype=torch.bool) if mask is None else mask
+    return codes.flatten(-2), (s * torch.ones_like(codes)).flatten(-2), mask.flatten(-2)
+
+
+def inputs_of(kind: type[nn.Module], model: Llama, tokens: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+    """What each of the blocks' modules of this kind gets, by its name and in the order of the pass. And the logits."""
+    names = {module: name for name, module in model.blocks.named_modules(prefix="blocks") if isinstance(module, kind)}
+    seen: dict[str, Tensor] = {}
+    hooks = [module.register_forward_pre_hook(lambda m, args: seen.update({names[m]: args[0]})) for module in names]
+    logits = model(tokens)
+    for hook in hooks:
+        hook.remove()
+    return seen, logits
 
 
 class Loaded(NamedTuple):
@@ -149,15 +173,14 @@ class Loaded(NamedTuple):
 def load(name: str, args: argparse.Namespace) -> Loaded:
     """A run, an export or a Llama on the Hub, with no quantization. It runs no code that a checkpoint names."""
     saved = sample.read(name)
-    config = saved["config"] | {"head": "bf16"}
-    if "step" in saved:
-        reading = run.reading(config) | ({"column": None, "encoding": None, "skip": 0} if args.data else {})
-        text = data.load(args.data or config["data"], config["tokenizer"], **reading)
+    config: dict[str, Any] = saved["config"] | {"head": "bf16"}
+    if "step" in saved and not args.data:
+        text = data.load(config["data"], config["tokenizer"], **run.reading(config))
     else:
-        text = data.load(args.data or "stdlib", config["tokenizer"], budget=2**21)
+        text = data.load(args.data or "stdlib", config["tokenizer"], 2**21, special_tokens=config["special_tokens"])
     seq_len = args.seq_len or (config["seq_len"] if "step" in saved else min(config["seq_len"], 128))
     if config["linear"]:
-        command.note(f"{name} was trained with --linear {config['linear']}. Its weights are taken without that layer")
+        command.note(f"{name} was trained with the layer {config['linear']}, which runs only where --linear names it")
     model = Llama(Config.of(config), linear_layer("bf16", "bf16", "auto"))
     checkpoint.load_weights(model, saved, name, exactly=not config["linear"])
     torch.manual_seed(args.seed % 2**64)

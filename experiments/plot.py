@@ -3,22 +3,16 @@
     python -m experiments.plot runs/tiny-1 runs/tiny-2
     python -m experiments.plot runs/sweep               # every run in a folder
 
-Lines are training loss, smoothed, and dots are validation loss. Runs that differ only in their seed are drawn as their
-mean, in a band from the lowest to the highest.
+Lines are training loss, smoothed, and dots are validation loss. Runs that differ only in their seed share a colour.
 """
 
-import itertools
 import textwrap
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from experiments.common import figures, tables
-from experiments.common.flags import script_parser
-from experiments.common.runs import DIVERGED, Run, labelled, read_runs
-from nanoquartet import cli
-from nanoquartet.errors import UserError
+from experiments import common, results
+from nanoquartet import command, run
 
 
 def smooth(values: list[float], share: float) -> np.ndarray:
@@ -30,53 +24,39 @@ def smooth(values: list[float], share: float) -> np.ndarray:
     return (sums[end] - sums[first]) / (end - first)
 
 
-def _by_seed(curves: list[Any]) -> np.ndarray:
-    """[seeds, steps], masked where a run has no value."""
-    return np.ma.masked_invalid(list(itertools.zip_longest(*curves, fillvalue=np.nan))).T
-
-
-def _draw(panels: list[Any], number: int, label: str, runs: list[Run], share: float) -> None:
-    losses = _by_seed([smooth([row["loss"] for row in run.log], share) for run in runs])
-    validation = _by_seed([[row.get("val_loss", np.nan) for row in run.log] for run in runs])
-    steps, colour = losses.shape[1], f"C{number}"
-    tokens = np.arange(1, steps + 1) * runs[0].config["batch_size"] * runs[0].config["seq_len"]
-    label = textwrap.fill(f" {label}", 50, break_on_hyphens=False)  # a legend drops "_label"
-    for panel, first in zip(panels, (0, steps // 2)):
-        x, y = tokens[first:], losses[:, first:]
-        panel.plot(x, y.mean(0), ["-", "--", ":", "-."][number // 10 % 4], color=colour, label=label)
-        panel.fill_between(x, y.min(0), y.max(0), color=colour, alpha=0.12, linewidth=0)
-        panel.plot(x, validation[:, first:].mean(0), "o", color=colour, markersize=8)
-
-
-@cli.command()
+@command.command()
 def main(argv: list[str] | None = None) -> None:
-    parser = script_parser(__doc__, "loss")
+    parser = common.parser(__doc__, "loss")
     parser.add_argument("paths", nargs="+", type=Path, help="folders of one run or of many")
-    parser.add_argument("--smooth", type=cli.number(float, 0), default=0.05, help="a share of the run (default: 0.05)")
+    parser.add_argument("--smooth", type=command.number(float, 0), default=0.05, help="a share of the run (0.05)")
     args = parser.parse_args(argv)
-    runs = [run for path in args.paths for run in read_runs(path) if run.log]
-    if not runs:
-        raise UserError("none of these runs has logged a step yet. Try again in a moment.")
+    runs = results.labelled([each for path in args.paths for each in results.read_runs(path)])
+    one_size = len({each.size for each in runs}) == 1
+    names = [each.label if one_size else f"{each.label} ({each.size})" for each in runs]
+    labels = {name: textwrap.fill(f" {name}", 50, break_on_hyphens=False) for name in names}  # a legend drops "_name"
 
-    seeds: dict[str, list[Run]] = {}  # by label
-    rows = []
-    for run, (label, *_) in zip(runs, labelled([run.result for run in runs], with_size=True)):
-        seeds.setdefault(label, []).append(run)
-        loss = smooth([row["loss"] for row in run.log], args.smooth)
-        last = next((f"{row['val_loss']:.3f}" for row in reversed(run.log) if "val_loss" in row), "")
-        steps = f"{len(run.log)} of {run.config['steps']}" + " (diverged)" * (run.folder / DIVERGED).exists()
-        rows.append([run.folder, label, steps, f"{loss[-1]:.3f}", last])
-    tables.print_table(["Run", "Method", "Steps", "Training loss", "Last validation loss"], rows)
-
-    columns = 2 if max(map(len, seeds)) > 20 else 4  # of the legend, which may not crowd out the panels
-    picture, panels = figures.slide(2, lines=14 + sum(1 + len(label) // 45 for label in seeds) // columns)
-    for number, (label, group) in enumerate(seeds.items()):
-        _draw(panels, number, label, group, args.smooth)
+    picture, panels = common.figure(2, lines=14 + len("\n".join(labels.values()).splitlines()) // 2)
+    rows, legend = [], {}
+    for each, name in zip(runs, names):
+        if not (each.folder and (log := run.read_log(each.folder))):
+            continue
+        tokens, losses = [row["tokens"] for row in log], smooth([row["loss"] for row in log], args.smooth)
+        validation = [row.get("val_loss", np.nan) for row in log]
+        number = list(labels).index(name)
+        style = ["-", "--", ":", "-."][number // 10 % 4]
+        for panel, first in zip(panels, (0, len(log) // 2)):
+            (legend[labels[name]],) = panel.plot(tokens[first:], losses[first:], style, color=f"C{number}", lw=1.5)
+            panel.plot(tokens[first:], validation[first:], "o", color=f"C{number}")
+        last = next((f"{row['val_loss']:.3f}" for row in reversed(log) if "val_loss" in row), "")
+        rows.append([each.folder, name, f"{tokens[-1] / each.tokens:.0%}", f"{losses[-1]:.3f}", last])
+    if not rows:
+        raise command.UserError("none of these runs has logged a step yet. Try again in a moment.")
+    common.print_table(["Run", "Method", "Done", "Training loss", "Last validation loss"], rows)
     for panel, title in zip(panels, ("Training loss (dots: validation)", "The second half")):
         panel.set(title=title, xlabel="tokens", ylabel="nats per token")
-        panel.xaxis.set_major_formatter(tables.short)
-    picture.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=columns)
-    figures.save(picture, args.figure)
+        panel.xaxis.set_major_formatter(common.short)
+    picture.legend(legend.values(), legend, loc="outside lower center", ncols=2)
+    common.save(picture, args.figure)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,6 @@ is spfw times as fast affords N · spfw weights. For the same cost of training, 
 """
 
 import json
-import math
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +16,10 @@ import numpy as np
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
-from experiments.common import figures, tables
-from experiments.common.flags import positive, script_parser
-from experiments.common.results import read_text
+from experiments import common
 from experiments.scaling_law import PUBLISHED, TABLE_3, Law
-from model import PRESETS
-from nanoquartet import cli
-from nanoquartet.errors import UserError
+from nanoquartet import command
+from quartet.model import PRESETS
 
 MIXES = [(False, False), (True, False), (False, True), (True, True)]  # whether (forward, backward) is in FP4
 _COLOURS = ["#d9d9d9", "#9ecae1", "#fdd0a2", "#74c476"]
@@ -49,40 +45,32 @@ def losses(law: Law, n: Any, d: Any, speedups: tuple[Any, Any], efficiencies: tu
 
 def read_bench(path: Path, peer: str | None) -> tuple[str, str, np.ndarray]:
     """The device, the format to compare with (by default the fastest), and rows of (weights, spfw, spbw)."""
-    try:
-        bench = json.loads(read_text(path))
+    with command.explain(f"cannot read {path}", "Write it again with experiments.bench, or choose another --against."):
+        bench = json.loads(path.read_bytes())
         if bench["version"] > 1:
-            raise UserError(f"{path} is in a newer format than this release reads. Upgrade nanoquartet.")
-        if not bench["layers"]:
-            raise UserError(f"{path} has no layer of a preset's width. Run experiments.bench with --parts layers.")
+            raise ValueError("its format is newer than this release")
         first = bench["layers"][0]["seconds"]  # every peer starts at the first width, and slow ones drop out
-        timed = [name for name in _PEERS if name in first]
-        peer = peer or min(timed, key=lambda name: first[name]["forward"] + first[name]["backward"])
+        peer = peer or min(first.keys() & _PEERS, key=lambda name: first[name]["forward"] + first[name]["backward"])
         rows = []
         for layer in bench["layers"]:
-            if peer in layer["seconds"] and "quartet" in layer["seconds"]:
-                theirs, ours = layer["seconds"][peer], layer["seconds"]["quartet"]
+            if (theirs := layer["seconds"].get(peer)) and (ours := layer["seconds"].get("quartet")):
                 speedups = [theirs[side] / ours[side] for side in ("forward", "backward")]
-                if not all(0 < speedup < math.inf for speedup in speedups):
-                    raise ValueError("a time is not a positive number")
                 rows.append([PRESETS[layer["preset"]].block_weights, *speedups])
-        if not rows:
-            raise UserError(f"{path} has no layer timed in both quartet and {peer}. It has {', '.join(timed)}.")
+        if not (rows and np.min(rows) > 0):
+            raise ValueError(f"no layer is timed in both quartet and {peer}")
         return str(bench["device"]), peer, np.array(sorted(rows))
-    except (ValueError, LookupError, TypeError, ZeroDivisionError) as error:
-        raise UserError(f"cannot read {path} ({error!r}). Write it again with experiments.bench.") from error
 
 
-@cli.command()
+@command.command()
 def main(argv: list[str] | None = None) -> None:
-    parser = script_parser(__doc__, "precision_map")
-    source, number = parser.add_mutually_exclusive_group().add_argument, positive
+    parser = common.parser(__doc__, "precision_map")
+    source, number = parser.add_mutually_exclusive_group().add_argument, common.POSITIVE
     source("--speedup", nargs=2, type=number, default=[2, 2], metavar=("FWD", "BWD"), help="over FP8 (default: 2 2)")
     source("--bench", type=Path, help="a JSON file from experiments.bench")
     add = parser.add_argument
     add("--against", choices=_PEERS, help="the wider format (default: fp8, or the fastest that --bench timed)")
     add("--eff", nargs=2, type=number, default=TABLE_3["quartet"][1], metavar=("N", "D"), help="(default: 0.65 0.95)")
-    constant = cli.number(float, 0)
+    constant = command.number(float, 0)
     add("--law", nargs=6, type=constant, default=PUBLISHED, metavar=Law._fields, help="(default: the paper's)")
     args = parser.parse_args(argv)
 
@@ -99,26 +87,26 @@ def main(argv: list[str] | None = None) -> None:
     for weights, spfw, spbw in measured:
         for name, (forward, backward) in zip(names[1:], MIXES[1:]):
             pair = spfw if forward else 1, spbw if backward else 1
-            size = tables.short(weights) if args.bench else "any"
+            size = common.short(weights) if args.bench else "any"
             rows.append([size, name, *(f"{value:.2f}" for value in (*pair, training_speedup(*pair)))])
-    tables.print_table(["N", "Forward:backward", "spfw", "spbw", "sptr"], rows)
+    common.print_table(["N", "Forward:backward", "spfw", "spbw", "sptr"], rows)
     print("\nThe best forward:backward, by weights and tokens per weight:")
     sizes, ratios = np.geomspace(1e7, 1e11, 5), np.geomspace(1, 1e4, 5)
-    rows = [[tables.short(n), *(names[i] for i in best(n, ratios))] for n in sizes]
-    tables.print_table(["N", *(f"{ratio:.0f}x" for ratio in ratios)], rows)
+    rows = [[common.short(n), *(names[i] for i in best(n, ratios))] for n in sizes]
+    common.print_table(["N", *(f"{ratio:.0f}x" for ratio in ratios)], rows)
 
-    picture, (panel,) = figures.figure(width=5.6)
+    picture, (panel,) = common.figure(1)
     ratio, n = np.meshgrid(np.geomspace(1, 1e4, 400), np.geomspace(1e7, 1e11, 400))
     winners = best(n, ratio)
     panel.pcolormesh(ratio, n, winners, cmap=ListedColormap(_COLOURS), vmin=0, vmax=3, rasterized=True)
-    figures.log_axis(panel.xaxis, [1])
-    figures.log_axis(panel.yaxis, [1])
+    common.log_axis(panel.xaxis, [1])
+    common.log_axis(panel.yaxis, [1])
     assumed = "{:g}x forward and {:g}x backward".format(*args.speedup)
     title = f"over {peer}, measured on {device}" if args.bench else assumed
-    panel.set(title=f"Lowest modelled loss, with speed-ups\n{title}", xlabel="tokens per weight", ylabel="weights")
+    panel.set(title=f"Lowest modelled loss, with speed-ups {title}", xlabel="tokens per weight", ylabel="weights")
     legend = [Patch(color=_COLOURS[i], label=names[i]) for i in np.unique(winners)]
     picture.legend(handles=legend, loc="outside right center", title="forward:backward")
-    figures.save(picture, args.figure)
+    common.save(picture, args.figure)
 
 
 if __name__ == "__main__":

@@ -7,40 +7,37 @@ model without changing what it computes. GPTQ (Frantar et al., 2022) rounds a we
 moves the columns still to come so as to cancel the error on calibration text.
 """
 
+import argparse
 import copy
 import math
-import statistics
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 import quartet
-from experiments.common import figures, models, tables
-from experiments.common.flags import COUNT, add_checkpoint_flags, script_parser
-from experiments.common.runs import method_of
-from experiments.simulated import hadamard
-from model import Llama
-from nanoquartet import cli
-from nanoquartet.errors import UserError
-from nanoquartet.layers import naming, stored_recipe
-from nanoquartet.records import RunConfig
+from experiments import common, results
+from experiments.baselines import hadamard
+from nanoquartet import command
+from nanoquartet.command import UserError
+from quartet import Quantizer, sample
+from quartet.model import Llama
 
 RECIPES = {"rounding": (False, False), "GPTQ": (False, True), "QuaRot + rounding": (True, False)}
 RECIPES["QuaRot + GPTQ"] = True, True  # whether to (rotate, use GPTQ)
 _DAMPING = 0.01  # added to the Hessian's diagonal, as a share of its mean
 _BATCH_TOKENS = 4096
 _ROTATED = {"attn.qkv.weight", "attn.out.weight", "mlp.gate_up.weight", "mlp.down.weight"}
-_Quantizer = Callable[[Tensor], tuple[Tensor, Tensor, Any]]  # an entry of quartet.QUANTIZERS
 
 
 def _layers(block: nn.Module) -> Iterator[nn.Linear]:
     return (module for module in block.modules() if isinstance(module, nn.Linear))
 
 
-def round_groups(x: Tensor, quantizer: _Quantizer) -> Tensor:
+def round_groups(x: Tensor, quantizer: Quantizer) -> Tensor:
     """MXFP4 along the last axis, with no rotation of its own."""
     codes, scales, _ = quantizer(x.unflatten(-1, (-1, 32)))
     return (codes * scales).flatten(-2)
@@ -74,7 +71,7 @@ def rotate(model: Any) -> None:
         block.mlp.down.register_forward_pre_hook(lambda _, inputs: hadamard(inputs[0]))  # none passes the SwiGLU
 
 
-def gptq(w: Tensor, hessian: Tensor, quantizer: _Quantizer) -> Tensor:
+def gptq(w: Tensor, hessian: Tensor, quantizer: Quantizer) -> Tensor:
     """w [outputs, inputs] in MXFP4, so as to keep x @ wᵀ, where hessian = xᵀ @ x."""
     hessian = hessian.double()
     damping = _DAMPING * hessian.diag().mean().clamp(min=1e-30)
@@ -106,7 +103,7 @@ def _inputs(layer: nn.Module, runner: nn.Module, calls: list[tuple[Any, ...]]) -
 
 
 @torch.no_grad()
-def quantize(model: Llama, quantizer: _Quantizer, calibration: list[Tensor] | None) -> None:
+def quantize(model: Llama, quantizer: Quantizer, calibration: list[Tensor] | None) -> None:
     """In place, by GPTQ if there is calibration text. Each layer is calibrated behind the quantized ones before it."""
     calls = list(_inputs(model.blocks[0], model, [(windows[:, :-1],) for windows in calibration or []]))
     for block in model.blocks:
@@ -129,73 +126,70 @@ def evaluate(model: Llama, batches: list[Tensor]) -> float:
     return torch.cat(losses).double().mean().item()
 
 
-def _check(name: str, model: Llama, config: RunConfig) -> None:
-    if not config["linear"] and naming.of_a_pass(stored_recipe.read(config), "fwd") != "bf16":
-        raise UserError(f"{name} is quantized already. Give it to --quartet, and --ckpt a model with --fwd bf16.")
-    if any(layer.in_features % 32 for layer in _layers(model.blocks)):
-        raise UserError(f"{name} has a layer whose width is no multiple of 32. Name a model with whole groups.")
+def measure(loaded: common.Loaded, validation: list[Tensor], args: argparse.Namespace) -> dict[str, float]:
+    """The losses of an unquantized model, and of each way to quantize it."""
+    losses = {"unquantized": evaluate(loaded.model, validation)}
+    calibration = loaded.batches(loaded.text.train, args.calibration, len(validation[0]))
+    matrices = {name for name, weight in loaded.model.blocks[0].named_parameters() if weight.ndim > 1}
+    for name, (rotated, calibrated) in RECIPES.items():
+        if rotated and matrices != _ROTATED:
+            command.note(f"left out {name}, as `rotate` in ptq.py does not know this model's edited blocks")
+            continue
+        model = copy.deepcopy(loaded.model)
+        if rotated:
+            torch.manual_seed(args.seed % 2**64)
+            rotate(model)
+        quantize(model, quartet.QUANTIZERS[args.scale], calibration if calibrated else None)
+        losses[name] = evaluate(model, validation)
+    return losses
 
 
-def _can_rotate(model: Llama) -> bool:
-    """Whether the blocks have just the matrices that `rotate` turns."""
-    return all({name for name, w in block.named_parameters() if w.ndim > 1} == _ROTATED for block in model.blocks)
-
-
-@cli.command()
+@command.command()
 def main(argv: list[str] | None = None) -> None:
-    parser = script_parser(__doc__, "ptq")
+    parser = common.parser(__doc__, "ptq")
     add = parser.add_argument
-    add("--ckpt", nargs="+", required=True, help=f"an unquantized model, or one for each seed: {cli.MODEL_HELP}")
+    add("--ckpt", nargs="+", required=True, help=f"an unquantized model, or one for each seed: {command.MODEL_HELP}")
     add("--quartet", nargs="+", default=[], help="the same runs with Quartet")
+    add("--linear", help=command.LINEAR_HELP)
     add("--scale", choices=["rtn", "quest-rms"], default="rtn", help="the rule for a group's scale (default: rtn)")
-    add("--calibration", type=COUNT, default=128, help="training sequences for GPTQ (default: 128)")
-    add("--sequences", type=COUNT, default=2048, help="the most validation sequences (default: 2048)")
-    add_checkpoint_flags(parser)
+    add("--calibration", type=common.COUNT, default=128, help="training sequences for GPTQ (default: 128)")
+    add("--sequences", type=common.COUNT, default=512, help="the most validation sequences (default: 512)")
+    common.add_model_flags(parser)
     args = parser.parse_args(argv)
-    quantizer: Any = quartet.QUANTIZERS[args.scale]
-    figures.make_room(args.figure)
 
-    losses: dict[str, list[float]] = {}
+    losses: dict[str, dict[object, float]] = {}  # by row, and by seed
     text = None
-    for folder in args.ckpt + args.quartet:
-        loaded = models.load(folder, args, own_layers=folder not in args.ckpt)
-        model, config, size = loaded.model, loaded.config, max(1, _BATCH_TOKENS // loaded.seq_len)
-        validation = loaded.batches(loaded.text.val, args.sequences, size)
+    for name in args.ckpt + args.quartet:
+        loaded = common.load(name, args)
+        config = loaded.saved["config"]
+        validation = loaded.batches(loaded.text.val, args.sequences, max(1, _BATCH_TOKENS // loaded.seq_len))
         text = torch.cat(validation) if text is None else text
         if not torch.equal(text, torch.cat(validation)):
-            raise UserError(
-                f"{folder} and {args.ckpt[0]} differ in data, tokenizer or --seq-len. Name runs that match."
-            )
-        if folder not in args.ckpt:
-            method = method_of(config)
-            losses.setdefault(f"trained with {method}", []).append(evaluate(model, validation))
-            continue
-        _check(folder, model, config)
-        losses.setdefault("unquantized", []).append(evaluate(model, validation))
-        calibration = loaded.batches(loaded.text.train, args.calibration, size)
-        for name, (rotated, calibrated) in RECIPES.items():
-            if rotated and not _can_rotate(model):
-                cli.show(f"note: left out {name}, as `rotate` in ptq.py does not know this model's edited blocks")
-                continue
-            quantized = copy.deepcopy(model)
-            if rotated:
-                torch.manual_seed(args.seed)
-                rotate(quantized)
-            quantize(quantized, quantizer, calibration if calibrated else None)
-            losses.setdefault(name, []).append(evaluate(quantized, validation))
+            raise UserError(f"{name} and {args.ckpt[0]} differ in data, tokenizer or --seq-len. Name runs that match.")
+        if name not in args.ckpt:
+            model = sample.build(loaded.saved, text.device, linear=args.linear if config["linear"] else None)
+            method = results.method_name(config["linear"] or config["recipe"] or "bf16")
+            found = {f"trained with {method}": evaluate(model, validation)}
+        elif any(quartet.Recipe.of(recipe).y != quartet.Product() for recipe in loaded.saved["recipes"].values()):
+            raise UserError(f"{name} is quantized already. Give it to --quartet, and --ckpt a model with --fwd bf16.")
+        elif any(layer.in_features % 32 for layer in _layers(loaded.model.blocks)):
+            raise UserError(f"{name} has a layer whose width is no multiple of 32. Name a model with whole groups.")
+        else:
+            found = measure(loaded, validation, args)
+        for row, loss in found.items():
+            if losses.setdefault(row, {}).setdefault(config.get("seed", name), loss) != loss:
+                raise UserError(f"{name} has the seed of another run. Name one for each seed.")
 
-    base = statistics.fmean(losses["unquantized"])
-    picture, (panel,) = figures.figure(width=5.6, height=2.6)
-    rows = []
-    for row, (name, values) in enumerate(losses.items()):
-        mean = statistics.fmean(values)
-        rows.append([name, tables.spread(values), f"{mean - base:+.3f}", f"{math.exp(mean):.3f}"])
+    picture, (panel,) = common.figure(1)
+    base, rows = losses["unquantized"], []
+    for row, by_seed in losses.items():
+        values, gaps = list(by_seed.values()), [loss - base[seed] for seed, loss in by_seed.items() if seed in base]
+        above = common.plus_minus(gaps, "+.3f") if by_seed is not base else ""
+        rows.append([row, common.plus_minus(values), above, f"{np.exp(np.mean(values)):.3f}"])
         panel.plot(values, [row] * len(values), "o", color="C0", alpha=0.6)
-    tables.print_table(["Model", "Loss (mean ± s.d.)", "Above BF16", "Perplexity"], rows)
-    panel.axvline(base, color="gray", linewidth=1)
-    panel.set_yticks(range(len(losses)), list(losses))
+    common.print_table(["Model", "Loss", "Above BF16, by seed", "Perplexity"], rows)
     panel.set(title="Weights and activations in MXFP4", xlabel="validation loss", ylim=(len(losses) - 0.5, -0.5))
-    figures.save(picture, args.figure)
+    common.save(picture, args.figure)
 
 
 if __name__ == "__main__":

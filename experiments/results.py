@@ -11,6 +11,7 @@ import json
 import math
 import re
 import shlex
+import statistics
 import textwrap
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -46,6 +47,7 @@ _HARMLESS = {
     "sample_tokens",
     "wandb",
 }
+_TEXT = "data=", "tokenizer=", "fingerprint=", "val-windows=", "fork="
 _BY_SIZE = {"preset", "n_layer", "n_embd", "n_head", "n_kv_head", "mlp_width", "lr", "micro_batch"}
 
 
@@ -66,9 +68,18 @@ class Result:
         return " ".join([self.method, *self.words])
 
     @property
+    def size(self) -> str:
+        return f"{common.short(self.params)} weights, {common.short(self.tokens)} tokens"
+
+    @property
+    def row(self) -> tuple[str, int, int]:
+        """Runs that have this in common differ only in their seed."""
+        return self.label, self.params, self.tokens
+
+    @property
     def text(self) -> list[str]:
         """Losses compare only where this is the same."""
-        return [word for word in self.words if word.startswith(("data=", "tokenizer=", "val-windows=", "fork="))]
+        return [word for word in self.words if word.startswith(_TEXT)]
 
 
 def method_name(method: str) -> str:
@@ -98,6 +109,7 @@ def read_run(folder: Path) -> Result:
     with explain(f"{folder} is damaged", "Restore its config.json and log.jsonl, or delete it."):
         settings = {name: value for name, value in config.items() if name not in _NO_SETTINGS}
         settings["tokenizer"] = tokenizers.identity(run.tokenizer_of(folder, config))[:12]
+        settings["micro_batch"] = config["micro_batch"] if (config["micro_batch"] or 0) < config["batch_size"] else None
         settings["parent"] = config["parent"]["id"] if config["parent"] and not config["fork"] else None
         method = method_name((config["linear"] or config["recipe"]) + ",plus" * config["plus"])
         tokens, log = config["steps"] * config["batch_size"] * config["seq_len"], run.read_log(folder)
@@ -228,7 +240,7 @@ def labelled(results: list[Result]) -> list[Result]:
                         key = name if "." in name else name.replace("_", "-")
                         words[index].append(f"{key}={_spelled(value, briefs == kinds)}")
         found = [replace(each, words=tuple(own)) if each.settings else each for each, own in zip(results, words)]
-        if len({(r.label, r.params, r.tokens, r.seed) for r in found}) == len({repr(r) for r in results}):
+        if len({(r.row, r.seed) for r in found}) == len({repr(r) for r in results}):
             break
     return found
 
@@ -245,7 +257,7 @@ def _first(seeds: Seeds) -> Result:
 def _by_row(results: list[Result]) -> list[Seeds]:
     rows: dict[object, Seeds] = defaultdict(dict)
     for result in sorted(results, key=lambda result: (result.params, result.tokens)):
-        kept = rows[result.label, result.params, result.tokens].setdefault(result.seed, result)
+        kept = rows[result.row].setdefault(result.seed, result)
         if abs(kept.val_loss - result.val_loss) > 1e-5:
             note(f"{result.label} has seed {result.seed} twice, so {result.folder or 'the later row'} is left out")
     return list(rows.values())
@@ -281,15 +293,15 @@ def compare(results: list[Result], baseline: str | list[Result]) -> list[Row]:
     rows = _by_row(everything)
     if isinstance(baseline, str):
         method, words = split_label(baseline)
-        labels = {each.label for each in everything if each.method == method and {*words} <= {*each.words}}
+        named = {each.row for each in everything if each.method == method and {*words} <= {*each.words}}
     else:  # their folder may hold the new runs too
-        labels = {each.label for each in everything[len(results) :]}
-        labels = labels - {each.label for each in everything[: len(results)]} or labels
-    base, found = [seeds for seeds in rows if _first(seeds).label in labels], []
+        named = {each.row for each in everything[len(results) :]}
+        named = named - {each.row for each in everything[: len(results)]} or named
+    base, found = [seeds for seeds in rows if _first(seeds).row in named], []
     for seeds in rows:
         own = _first(seeds)
         losses = [each.val_loss for each in seeds.values() if not math.isnan(each.val_loss)]
-        for partner in (own.label not in labels and _partners(own, base)) or [{}]:
+        for partner in (own.row not in named and _partners(own, base)) or [{}]:
             gaps = [seeds[seed].val_loss - partner[seed].val_loss for seed in seeds if seed in partner]
             is_plain = not gaps or (isinstance(baseline, str) and _first(partner).words == own.words)
             name = own.label if is_plain else f"{own.label}, against {_first(partner).label}"
@@ -319,13 +331,12 @@ def _draw(rows: list[Row], above: str, path: Path) -> None:
             name = f" {row.name}, {common.short(row.result.params)}"  # a legend drops "_name"
             curves[name].append((row.result.tokens / row.result.params, np.mean(row.gaps)))
     long_curves = {name: points for name, points in curves.items() if len(points) > 1}
-    sizes = [f"{common.short(row.result.params)} weights, {common.short(row.result.tokens)} tokens" for row in rows]
-    usual = max(sizes, key=sizes.count)
-    shown = [(row, size) for row, size in zip(rows, sizes) if size == usual or len(rows) <= 16]
-    names = [textwrap.fill(row.name + f" ({size})" * (size != usual), 36) for row, size in shown]
+    usual = statistics.mode(row.result.size for row in rows)
+    shown = [row for row in rows if row.result.size == usual or len(rows) <= 16]
+    names = [textwrap.fill(row.name + f" ({row.result.size})" * (row.result.size != usual), 36) for row in shown]
 
     picture, panels = common.figure(1 + bool(curves) + bool(long_curves), lines=len("\n".join(names).splitlines()))
-    for y, (row, _) in enumerate(shown):
+    for y, row in enumerate(shown):
         for panel, values in zip(panels, (row.losses, row.gaps)):
             panel.plot(values, [y] * len(values), "o", color="C0", alpha=0.45)
             panel.set(yticks=[], ylim=(len(shown) - 0.5, -0.5))

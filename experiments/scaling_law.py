@@ -17,12 +17,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 
-from experiments.common import figures, tables
-from experiments.common.flags import script_parser
-from experiments.common.results import read_results
-from experiments.common.runs import Label, Result
-from nanoquartet import cli
-from nanoquartet.errors import UserError
+from experiments import common, results
+from nanoquartet import command
+from nanoquartet.command import UserError, note, show
 
 _DELTA = 1e-4  # of the Huber loss: so small that the fit all but minimizes absolute errors
 _EFFICIENCY_RANGE = 1e-3, 10
@@ -101,7 +98,7 @@ def fit_law(runs: Points, form: str = "full", near: Law | None = None) -> Law:
 
 def _unknowns(method: str) -> np.ndarray:
     """Which of (eff_N, eff_D) to fit: a pass in BF16 has efficiency 1."""
-    return np.array([not method.startswith("bf16:"), not Label.of(method).method.endswith(":bf16")])
+    return np.array([not method.startswith("bf16:"), not method.split()[0].endswith(":bf16")])
 
 
 def fit_efficiencies(law: Law, runs: Points, method: str) -> np.ndarray:
@@ -161,36 +158,35 @@ def _with_interval(value: float, samples: list[float], limits: tuple[float, floa
     return text if determined else f"undetermined: {text}"
 
 
-def _by_method(results: list[Result]) -> dict[str, Points]:
+def _by_method(found: list[results.Result]) -> dict[str, Points]:
+    whole = [each for each in found if math.isfinite(each.val_loss) and "fork=" not in each.label]
+    if len(whole) < len(found):
+        note(f"left out {len(found) - len(whole)} forks or diverged runs: the law is of whole runs")
+    if len({tuple(each.text) for each in whole}) > 1:
+        raise UserError("these runs differ in their text or tokenizer, so their losses do not compare. Name fewer.")
     rows: dict[str, list[tuple[float, ...]]] = {}
-    for method, params, tokens, seed, loss, _ in results:
-        if math.isnan(loss):
-            cli.show(f"note: left out a diverged run of {method} ({params:,} weights, {tokens:,} tokens, seed {seed})")
-        else:
-            rows.setdefault(method, []).append((params, tokens, loss))
-    runs = {method: Points(*np.array(points, float).T) for method, points in rows.items()}
-    if len(texts := {" ".join(Label.of(label).text) for label in runs} - {""}) > 1:
-        cause = f"runs differ in data or tokenizer ({'; '.join(sorted(texts))})"
-        raise UserError(f"{cause}, so their losses do not compare. Leave out all but one.")
-    if "bf16" not in runs and (labels := [label for label in runs if Label.of(label).method == "bf16"]):
+    for each in whole:
+        rows.setdefault(each.label, []).append((each.params, each.tokens, each.val_loss))
+    runs = {label: Points(*np.array(points, float).T) for label, points in rows.items()}
+    if "bf16" not in runs and (labels := [label for label in runs if label.startswith("bf16 ")]):
         base = max(labels, key=lambda label: runs[label].distinct())
-        cli.show(f"note: bf16 stands for {base}. The efficiency of a run with other settings includes their effect")
+        note(f"bf16 stands for {base}. The efficiency of a run with other settings includes their effect")
         runs["bf16"] = runs.pop(base)
     return runs
 
 
-def _print_laws(base: Points, laws: dict[str, Law], form: str, samples: list[Fit]) -> None:
+def _print_laws(base: Points, best: Fit, form: str, samples: list[Fit]) -> None:
     rows = []
-    for name, law in laws.items():
-        error = np.abs(law(base.n, base.d) - base.loss).mean()
-        rows.append([name, *(f"{value:.3g}" for value in law), f"{error:.4f}"])
-    tables.print_table(["Form", *Law._fields, "Mean abs. error"], rows)
-    print(f"\nThe {form} form, with 95% bootstrap intervals:")
+    for name, fixed in FORMS.items():
+        if base.distinct() > len(Law._fields) - len(fixed):
+            law = fit_law(base, name)
+            rows.append([name, *(f"{each:.3g}" for each in law), f"{abs(law(base.n, base.d) - base.loss).mean():.4f}"])
+    common.print_table(["Form", *Law._fields, "Mean abs. error"], rows)
+    show(f"The {form} form, with 95% bootstrap intervals:")
     for name in ("alpha", "beta", "E", "gamma"):  # A and B only follow these
         if name not in FORMS[form]:
-            values = [getattr(sample.law, name) for sample in samples]
-            print(f"  {name:5} {_with_interval(getattr(laws[form], name), values, (0.03, 5 + 99 * (name == 'E')))}")
-    print()
+            values, limits = [getattr(sample.law, name) for sample in samples], (0.03, math.inf if name == "E" else 5)
+            show(f"  {name:5} {_with_interval(getattr(best.law, name), values, limits)}")
 
 
 def _print_efficiencies(runs: dict[str, Points], best: Fit, samples: list[Fit]) -> None:
@@ -206,7 +202,7 @@ def _print_efficiencies(runs: dict[str, Points], best: Fit, samples: list[Fit]) 
                 for i, free in enumerate(_unknowns(name))
             ]
         rows.append([name, len(runs[name].n), *cells])
-    tables.print_table(["Method", "Runs", "eff_N (95% interval)", "eff_D (95% interval)"], rows)
+    common.print_table(["Method", "Runs", "eff_N (95% interval)", "eff_D (95% interval)"], rows)
 
 
 def _print_table_3() -> None:
@@ -215,56 +211,37 @@ def _print_table_3() -> None:
         predicted = PUBLISHED(_TABLE_3_N * eff_n, _TABLE_3_N * _TABLE_3_RATIOS * eff_d)
         pairs = (f"{ours:.3f} ({theirs:.2f})" for ours, theirs in zip(predicted, losses))
         rows.append([name, eff_n, eff_d, *pairs, f"{np.abs(predicted - losses).max():.3f}"])
-    print("What the published efficiencies predict (and Table 3's losses):")
-    tables.print_table(["Method", "eff_N", "eff_D", *(f"{r}x" for r in _TABLE_3_RATIOS), "Worst error"], rows)
-    print("\nRefitted to Table 3's rounded losses:")
+    show("What the published efficiencies predict (and Table 3's losses):")
+    common.print_table(["Method", "eff_N", "eff_D", *(f"{r}x" for r in _TABLE_3_RATIOS), "Worst error"], rows)
+    show("\nRefitted to Table 3's rounded losses:")
 
 
-def _draw(runs: dict[str, Points], best: Fit, laws: dict[str, Law], source: str, path: Path) -> None:
-    """Figure 1a, for the methods that span several budgets, and the errors of the three forms."""
-    picture, panels = figures.figure(1 + bool(laws), height=3.8)
-    curves = {name: pair for name, pair in {"bf16": np.ones(2), **best.efficiencies}.items() if name in runs}
-    curves = {name: pair for name, pair in curves.items() if runs[name].distinct() > 1}
-    for i, (name, (eff_n, eff_d)) in enumerate(curves.items()):
-        n, d, loss = runs[name]
-        panels[0].plot(d, loss, "o", color=f"C{i}", markersize=3.5, label=name)
+def _draw(runs: dict[str, Points], best: Fit, path: Path) -> None:
+    """Figure 1a, for the methods that span several budgets."""
+    picture, (panel,) = common.figure(1)
+    curves = {"bf16": np.ones(2), **best.efficiencies}
+    for index, name in enumerate(name for name in curves if name in runs and runs[name].distinct() > 1):
+        (n, d, loss), (eff_n, eff_d) = runs[name], curves[name]
+        panel.plot(d, loss, "o", color=f"C{index}", label=name)
         for size in np.unique(n):
             tokens = np.geomspace(d[n == size].min() / 1.2, d[n == size].max() * 1.2)
             line = best.law(size * eff_n, tokens * eff_d)
-            panels[0].plot(tokens, line, color=f"C{i}", linewidth=1)
-            if i == 0:
-                panels[0].annotate(f" {tables.short(size)}", (tokens[-1], line[-1]), va="center", fontsize=8)
-    figures.log_axis(panels[0].xaxis)
-    panels[0].set(title=f"{source}, and the fit at each size", xlabel="tokens", ylabel="validation loss", xmargin=0.1)
-    if curves:
-        panels[0].legend()
-    for (name, law), marker in zip(laws.items(), "ox+"):
-        n, d, loss = runs["bf16"]
-        panels[1].plot(d, law(n, d) - loss, marker, markersize=5, fillstyle="none", label=name)
-    if laws:
-        figures.log_axis(panels[1].xaxis)
-        panels[1].set(title="Errors of each form on the BF16 runs", xlabel="tokens", ylabel="fitted - measured")
-        panels[1].legend(frameon=True)  # or its markers pass for runs
-    figures.save(picture, path)
+            panel.plot(tokens, line, color=f"C{index}", linewidth=1.5)
+            panel.annotate(f" {common.short(size)}" * (index == 0), (tokens[-1], line[-1]), va="center")
+        panel.legend()
+    common.log_axis(panel.xaxis)
+    panel.set(title="The losses, and the fit at each size", xlabel="tokens", ylabel="validation loss", xmargin=0.1)
+    common.save(picture, path)
 
 
-def _whole_runs(results: list[Result]) -> list[Result]:
-    whole = [result for result in results if not Label.of(result.method).is_a_fork]
-    if not whole:
-        raise UserError("these runs are all forks, and the law is of whole runs. Sweep without --fork.")
-    if len(whole) < len(results):
-        cli.show("note: left out the forks, since the law is of whole runs")
-    return whole
-
-
-@cli.command()
+@command.command()
 def main(argv: list[str] | None = None) -> None:
-    parser = script_parser(__doc__, "scaling_law")
+    parser = common.parser(__doc__, "scaling_law")
     add = parser.add_argument
     add("paths", nargs="*", type=Path, help="folders of runs, or CSV files (default: experiments/results.csv)")
     add("--paper", action="store_true", help="take the published law for stage 1, and with no paths fit Table 3")
     add("--form", choices=FORMS, default="full", help="the form that stage 2 uses (default: full)")
-    add("--rounds", type=cli.number(int, 20), default=200, help="of the bootstrap (default: 200)")
+    add("--rounds", type=command.number(int, 20), default=200, help="of the bootstrap (default: 200)")
     args = parser.parse_args(argv)
     if args.paper and args.form != "full":
         parser.error("the published law has the full form: leave out --form")
@@ -274,19 +251,17 @@ def main(argv: list[str] | None = None) -> None:
         n = np.full(5, _TABLE_3_N)
         runs = {name: Points(n, n * _TABLE_3_RATIOS, np.array(losses)) for name, (losses, _) in TABLE_3.items()}
     else:
-        runs = _by_method(_whole_runs(read_results(args.paths or [Path(__file__).with_name("results.csv")])))
+        runs = _by_method(results.labelled(results.read(args.paths or [Path(__file__).with_name("results.csv")])))
     if not args.paper and "bf16" not in runs:
-        raise UserError("stage 1 needs runs of the method bf16. Add some, or take the published law with --paper.")
+        raise UserError(
+            "stage 1 needs whole runs of the method bf16. Add some, or take the published law with --paper."
+        )
     best = fit(runs, args.form, PUBLISHED if args.paper else None)
     samples = bootstrap(runs, best, args.form, args.rounds, hold_law=args.paper)
-    laws = {}
     if not args.paper:
-        for form in FORMS:
-            if runs["bf16"].distinct() > len(Law._fields) - len(FORMS[form]):
-                laws[form] = fit_law(runs["bf16"], form)
-        _print_laws(runs["bf16"], laws, args.form, samples)
+        _print_laws(runs["bf16"], best, args.form, samples)
     _print_efficiencies(runs, best, samples)
-    _draw(runs, best, laws, "The paper's losses" if args.paper and not args.paths else "Runs", args.figure)
+    _draw(runs, best, args.figure)
 
 
 if __name__ == "__main__":

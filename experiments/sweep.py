@@ -20,6 +20,7 @@ import itertools
 import json
 import os
 import re
+import shlex
 import sys
 import traceback
 from collections.abc import Iterator
@@ -70,7 +71,7 @@ def _size_flags(size: str) -> list[str]:
     return [f"--n-layer={match[1]}", f"--n-embd={match[2]}", f"--n-head={int(match[2]) // 32}"]
 
 
-def _job(method: str, seed: int, size: str, ratio: float, varied: tuple[list[str], ...], extra: list[str]) -> Job:
+def _job(method: str, extra: list[str], seed: int, size: str, ratio: float, varied: tuple[list[str], ...]) -> Job:
     flags = list(extra)
     for name, value in varied:
         several = value.split() if " " in value and not os.path.exists(value) else []  # as --keep-bf16 takes
@@ -78,7 +79,7 @@ def _job(method: str, seed: int, size: str, ratio: float, varied: tuple[list[str
     given = train.parse_flags(flags)
     if taken := given.keys() & _OWN | train.parse_flags(extra).keys() & _VARIABLE:
         vary = f", or --vary {min(taken).replace('_', '-')} and its values" * (min(taken) in _VARIABLE)
-        remedy = "leave it out" if min(taken) == "resume" else f"use --methods, --sizes, --ratios and --seeds{vary}"
+        remedy = f"use --methods, --sizes, --ratios and --seeds{vary}"
         raise UsageError(f"the sweep sets {inherit.flag_of(min(taken))} itself: {remedy}")
     if "init_from" not in given:  # such a model has its size, and a fine-tune its length
         size, ratio = size or "2x64", ratio or 25
@@ -119,7 +120,9 @@ def _obstacle(folder: Path, wanted: dict[str, Any], stop: int | None) -> str:
         if files or settings:
             words = {"fingerprint": "its tokens", "parent": "the weights that it began from"}
             differences = [words.get(name, name) for name in settings] + (files if config["files"] else ["its code"])
-            return f"it differs in {', '.join(differences)}"
+            just_code = config["files"] and set(settings) <= {"parent"} and not stop
+            advice = f". To compare the two, add --baseline {shlex.quote(str(folder.parent))}" if just_code else ""
+            return f"it differs in {', '.join(differences)}{advice}"
         if (stop or not results.read_run(folder).ended) and config["saved"]:
             step = checkpoint.read(folder / "ckpt.pt")["step"]
             if len(run.read_log(folder)) < step or step > (stop or step):
@@ -139,7 +142,7 @@ def _find(place: Path, wanted: dict[str, Any], stop: int | None) -> Path:
     while folder.exists():
         folder, last = next(names), folder
     if last:
-        note(f"{last} stays, but is not reused: {_obstacle(last, wanted, stop)}. This run goes into {folder}")
+        note(f"training into {folder}. {last} stays, but is not reused: {_obstacle(last, wanted, stop)}")
     return folder
 
 
@@ -219,6 +222,7 @@ def main(argv: list[str] | None = None) -> None:
     add("--fork", type=common.POSITIVE, help="a share of each run, such as 0.8, that the baseline trains once for all")
     add("--out", type=Path, default=Path("runs/sweep"), help="for the runs and results.csv (default: runs/sweep)")
     add("--report", nargs="+", type=Path, metavar="PATH", help="train nothing: report on these folders or CSV files")
+    add("--resume", action="store_true", help="changes nothing: a sweep always goes on where it stopped")
     args, extra = parser.parse_known_args(argv)
 
     label = " ".join(args.baseline or ["bf16"])
@@ -244,8 +248,8 @@ def main(argv: list[str] | None = None) -> None:
     base = min(args.methods, key=lambda method: method not in theirs) if earlier else results.split_label(label)[0]
     variants = itertools.product(*([[name, value] for value in values] for name, *values in args.vary))
     cells = list(itertools.product(args.seeds, args.sizes, args.ratios, variants))  # a sweep cut short has every method
-    jobs = [_job(method, *cell, extra) for cell in cells for method in known]
-    trunks = [_job(base, *cell, extra) for cell in cells for _ in known]
+    jobs = [_job(method, extra, *cell) for cell in cells for method in known]
+    trunks = [_job(base, extra, *cell) for cell in cells for _ in known]
     settings = [train.settings_of(train.parse_flags(job.method + job.others)) for job in jobs]  # all are checked now
 
     ranks = Ranks(settings[0].device)
