@@ -359,6 +359,19 @@ def with_data(settings: Settings, given: Flags, corpus: data.Corpus) -> Settings
     )
 
 
+def with_tokens(settings: Settings, given: Flags) -> tuple[Settings, data.Corpus]:
+    """The run's tokens, and its settings with all that follows from them."""
+    if settings.fingerprint is not None:  # a stored run has its length and its tokens
+        return settings, load_corpus(settings)
+    settings = with_length(settings)
+    corpus = load_corpus(settings)
+    if settings.skip and len(corpus.train) < (settings.budget or 0):
+        command.note(f"too little of the text is new, so this run also gets what {settings.init_from} had")
+        settings = replace(settings, skip=0, budget=settings.skip + (settings.budget or 0))
+        corpus = load_corpus(settings)
+    return with_data(settings, given, corpus), corpus
+
+
 @dataclass
 class Batch:
     """This rank's share."""
@@ -641,24 +654,17 @@ def main(argv: list[str] | None = None) -> None:
     argv = sys.argv[1:] if argv is None else argv
     given = parse_flags(argv)
     settings = settings_of(given)
-    is_new = settings.fingerprint is None  # or it has the length and the tokens of a stored run
     ranks = Ranks(settings.device, settings.dtype, settings.fsdp)
     if settings.out and not settings.resume and ranks.rank == 0:
         runs.check_empty(settings.out)
     if settings.repeat:
         runs.mention_other_code(settings.repeat, runs.read_config(settings.repeat)["files"], runs.file_hashes(SOURCE))
     check_memory(replace(Config.of(asdict(settings)), vocab_size=1), settings, ranks)  # before any text is tokenized
-    settings = with_length(settings) if is_new else settings
     what_runs = settings.linear
     if not what_runs:  # this builds the kernels
         backend = quartet.describe(recipe=settings.recipe, backend=settings.backend, device=ranks.device)
         what_runs = f"{settings.recipe}{',plus' * settings.plus}: {backend}"
-    corpus = load_corpus(settings)  # before the ranks meet, so that none times out while another tokenizes
-    if is_new and settings.skip and len(corpus.train) < (settings.budget or 0):
-        command.note(f"too little of the text is new, so this run also gets what {settings.init_from} had")
-        settings = replace(settings, skip=0, budget=settings.skip + (settings.budget or 0))
-        corpus = load_corpus(settings)
-    settings = with_data(settings, given, corpus) if is_new else settings
+    settings, corpus = with_tokens(settings, given)  # before the ranks meet, or one might time out waiting
     with ranks.connected():
         run = train(settings, corpus, ranks, what_runs, argv)
 
