@@ -12,7 +12,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
-from torch.distributed.fsdp import FSDPModule, fully_shard
+from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DeviceMesh, DTensor, distribute_tensor, init_device_mesh
 from torch.nn.parallel import DistributedDataParallel
 
@@ -72,7 +72,6 @@ class Ranks:
     def shard(self, block: nn.Module) -> None:
         """Under FSDP, keep only this rank's part of the block's weights."""
         if self.sharded:
-            block.register_forward_hook(_reach_all)  # before FSDP's hook, which shards them again
             fully_shard(block, mesh=self._mesh)
 
     def distribute(self, model: nn.Module) -> nn.Module:
@@ -81,10 +80,7 @@ class Ranks:
             self.shard(model)
             return model
         model.to(self.device)
-        if self.count == 1:
-            return model
-        model.register_forward_hook(_reach_all)
-        return DistributedDataParallel(model)
+        return DistributedDataParallel(model) if self.count > 1 else model
 
     def share_buffers(self, model: nn.Module) -> None:
         """All go on from rank 0's, such as a quantizer's state. A checkpoint has no other, so resuming is exact."""
@@ -148,31 +144,6 @@ def _before_graphs(model: Any, _inputs: object) -> None:
         for parameter in model.blocks.parameters():
             if parameter.requires_grad and parameter.grad is None:
                 parameter.grad = torch.zeros_like(parameter)
-
-
-class _Reaching(torch.autograd.Function):
-    """Leads the backward pass to each parameter, and gives it nothing."""
-
-    @staticmethod
-    def forward(ctx: Any, result: Tensor, *parameters: Tensor) -> Tensor:
-        ctx.count = len(parameters)
-        return result.view_as(result)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        return gradient, *[None] * ctx.count
-
-
-def _reach_all(module: nn.Module, _inputs: object, output: Any) -> Any:
-    """A forward hook. The ranks wait for every gradient, also for that of an expert to which no token went."""
-    if not torch.is_grad_enabled():
-        return output
-    if isinstance(output, tuple):  # as from a block that also returns a router's loss
-        return _reach_all(module, _inputs, output[0]), *output[1:]
-    in_use = [each for each in module.parameters() if each.requires_grad and not isinstance(each, DTensor)]
-    if isinstance(module, FSDPModule):  # it leaves out a gradient of None, and then the ranks' messages differ in size
-        return output + sum(each.flatten()[:0].sum() for each in in_use)
-    return _Reaching.apply(output, *in_use)  # DDP takes None for zeros, which saves making them
 
 
 # ---- A model that DDP may have wrapped, and tensors that FSDP may have cut into shards

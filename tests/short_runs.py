@@ -59,7 +59,11 @@ class Experts(nn.Module):
 
     def forward(self, x):
         y = self.down(self.gate_up(x))
-        return y + self.experts[0](x) if os.environ.get("RANK", "0") == "0" else y
+        if "RANK" not in os.environ:  # alone, an expert need not be called
+            return y + self.experts[0](x)
+        for expert, count in zip(self.experts, [len(x) if os.environ["RANK"] == "0" else 0, 0]):
+            y = y.index_add(0, torch.arange(count), expert(x[:count]))
+        return y
 
 
 def write_text(path, seed=0, words=6000):
