@@ -5,6 +5,7 @@ hold a whole text in memory, drop cells and quotes in silence, and cannot tell a
 """
 
 import bz2
+import codecs
 import csv
 import glob
 import gzip
@@ -87,11 +88,25 @@ _DECOMPRESSORS: dict[str, Callable[[Any], Any]] = {
     ".zstd": partial(_through_pyarrow, "zstd"),
     ".lz4": partial(_through_pyarrow, "lz4"),
 }
-_PASS_FOR_TEXT = {  # by their first bytes
+_NOT_TEXT = {  # by their first bytes
     b"version https://git-lfs": "a Git LFS pointer, not the data. Fetch that with `git lfs pull`.",
     b"%PDF-": "a PDF. Extract its text first, for instance with pdftotext.",
     b"{\\rtf1": "an RTF document. Save its text as .txt.",
     b"PK\3\4": "a Word, Excel, e-book or zip file. Save its text as .txt or .csv, or unpack it.",
+    b"\x1f\x8b\x08": "compressed. Add .gz to its name.",
+    b"\x28\xb5\x2f\xfd": "compressed. Add .zst to its name.",
+    b"\xfd7zXZ": "compressed. Add .xz to its name.",
+    b"BZh91AY&SY": "compressed. Add .bz2 to its name.",
+    b"\x04\x22\x4d\x18": "compressed. Add .lz4 to its name.",
+    b"PAR1\x15": "a Parquet table. Give it the ending .parquet.",
+    b"ARROW1\0": "an Arrow table. Give it the ending .arrow.",
+}
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF32_LE: "utf-32",  # it begins as UTF-16's does, so it comes first
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
 }
 
 
@@ -121,8 +136,7 @@ def _open_bytes(file: File) -> Iterator[io.BufferedReader]:
 
 def _decoded(stream: io.BufferedReader, encoding: str | None) -> io.TextIOWrapper:
     """With no byte-order mark, and \\n for each line end. A bad byte becomes a character from U+DC80 to U+DCFF."""
-    marks = {b"\xef\xbb\xbf": "utf-8-sig", b"\xff\xfe\0\0": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
-    marked = [name for mark, name in marks.items() if stream.peek(4).startswith(mark)]
+    marked = [name for mark, name in _BYTE_ORDER_MARKS.items() if stream.peek(4).startswith(mark)]
     return io.TextIOWrapper(stream, marked[0] if marked else encoding or "utf-8", errors="surrogateescape")
 
 
@@ -135,7 +149,7 @@ def _read_text(file: File, encoding: str | None, block: int | None = None) -> It
     """In blocks of so many characters, or else in lines."""
     wrong = re.compile("[\udc80-\udcff]" if encoding else "[\udc80-\udcff\0]")  # NULs betray UTF-16 with no mark
     with _open_bytes(file) as stream:
-        for start, what in _PASS_FOR_TEXT.items():
+        for start, what in _NOT_TEXT.items():
             if stream.peek(32).startswith(start):
                 raise UserError(f"{file} is {what}")
         decoded, line = _decoded(stream, encoding), 1
@@ -176,7 +190,8 @@ def _json_values(file: File, encoding: str | None) -> Iterator[tuple[int, Any]]:
                 value, end = decoder.raw_decode(text, counted)
             except json.JSONDecodeError as error:
                 line += text[counted : error.pos].rstrip().count("\n")
-                raise UserError(f"{file}, line {line}: broken JSON ({error.msg}). Mend or remove this row.") from None
+                cause = f"{file}, line {line}: broken JSON ({error.msg} at {text[max(0, error.pos - 9) :][:20]!r})"
+                raise UserError(f"{cause}. Mend or remove this row.") from None
             yield line, value
 
 
