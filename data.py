@@ -104,7 +104,8 @@ class _Writer:
 
     def _encode(self, piece: Piece, starts_document: bool) -> bytes:
         bos, eot = self.tokenizer.bos, self.tokenizer.eot
-        ids = self.tokenizer.encode(piece.text.encode(errors="replace").decode())  # JSON can hold half a surrogate pair
+        text = piece.text.encode(errors="replace").decode()  # JSON can hold half a surrogate pair
+        ids = self.tokenizer.encode(text) if starts_document else self.tokenizer.go_on(text)
         spelled_out = self.meta["recipe"].get("special_tokens", False)  # the text may have these marks itself
         if starts_document and bos is not None and not (spelled_out and ids[:1] == [bos]):
             ids.insert(0, bos)

@@ -48,6 +48,13 @@ class Tokenizer:
         ids = self.encode(text)
         return ids if self.bos is None or ids[:1] == [self.bos] else [self.bos, *ids]
 
+    def go_on(self, text: str) -> list[int]:
+        """The tokens of a later piece of a text. Llama 2's tokenizer puts a space before whatever it is given."""
+        before = self.encode("\n")
+        if len(before) > 1 and (ids := self.encode("\n" + text))[: len(before)] == before:
+            return ids[len(before) :]
+        return self.encode(text)
+
 
 # ---- A tokenizer.json, and what a model's files say about it
 

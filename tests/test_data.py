@@ -254,6 +254,19 @@ def test_pieces_change_no_gpt2_token_and_a_control_token_is_text_unless_asked(gp
     assert corpus.bytes_per_token == len(gpt2.decode_bytes(corpus.val[:].tolist())) / len(corpus.val)
 
 
+@pytest.mark.parametrize("text", ["ab ba b " * 900, "ab" * 3000], ids=["words", "no spaces"])
+def test_pieces_gain_no_space_from_a_tokenizer_like_llama_2s(text):
+    from tokenizers import Tokenizer, models, normalizers
+
+    built = Tokenizer(models.BPE({"▁": 0, "a": 1, "b": 2, "\n": 3, "▁a": 4, "</s>": 5}, [("▁", "a")]))
+    built.normalizer = normalizers.Sequence([normalizers.Prepend("▁"), normalizers.Replace(" ", "▁")])
+    built.save("llama.json")
+    corpus = data.load(write(Path("a.txt"), text), "llama.json")
+    for ids in corpus.val[:].tolist(), corpus.train[:-1].tolist():  # each starts as a text does
+        spelled = "".join(map(built.id_to_token, ids)).replace("▁", " ")
+        assert spelled[1:] in text
+
+
 @pytest.mark.parametrize("count", [3000, 30_000])
 def test_no_cut_falls_inside_a_control_token(gpt2, count):
     corpus = data.load(write(Path("a.txt"), "字<|endoftext|>" * count), "gpt2", special_tokens=True)
