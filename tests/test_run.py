@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -316,6 +317,11 @@ def test_a_runs_layer_is_imported_only_if_the_command_names_it(main, words, refu
     assert not Path("imported").exists()
     main([*words.split(), "--linear", "theirs:Linear"])
     assert Path("imported").exists()
+
+
+def test_no_torch_is_installed_whose_weights_only_loading_can_run_code():
+    floor = re.search(r'"torch>=(\d+)\.(\d+)', (ROOT / "pyproject.toml").read_text("utf-8"))
+    assert (int(floor[1]), int(floor[2])) >= (2, 10)  # CVE-2026-24747
 
 
 def test_a_checkpoint_with_an_object_in_it_is_not_opened(refusal):

@@ -302,12 +302,13 @@ def test_state_resumes_bit_for_bit_and_only_real_passes_move_it(running, more):
     assert calls("whole") == {15 if "bf16-end" in more else 20}
 
 
-def test_the_catalogues_example_resumes_bit_for_bit():
-    run("whole", "--recipe delayed:delayed")
-    run("parts", "--recipe delayed:delayed --stop-after 3")
+@pytest.mark.parametrize("flag, operand", [("--fwd", "y_w"), ("--bwd", "dw_x")])
+def test_the_catalogues_example_resumes_bit_for_bit(flag, operand):
+    run("whole", f"{flag} delayed --val-every 2")
+    run("parts", f"{flag} delayed --val-every 2 --stop-after 3")
     resume("parts")
     assert_same_run("parts", "whole")
-    assert any(".dw_x." in key for key in checkpoint("whole")["model"])
+    assert checkpoint("whole")["model"][f"blocks.0.attn.qkv.{operand}.history"].count_nonzero() == 6
 
 
 def test_a_fork_or_fine_tune_that_brings_state_in_starts_it_fresh(running, monkeypatch):
