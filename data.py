@@ -471,7 +471,7 @@ def load(
         )
 
 
-def absolute(source: Source) -> Source:
+def absolute(source: Source) -> str | list[str]:
     """The source as a run records it, so that it resumes from any folder."""
     names = []
     for name in sources.parts(source):

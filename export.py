@@ -152,7 +152,7 @@ def as_fp_quant(model: Llama, run: dict[str, Any]) -> Export:
         raise UserError("the method in quartet.py has been edited, and a server has the original. Leave out --format.")
     method = _forward_method(model)
     quantized = {part for layer, text in recipes.items() if text != "bf16" for part in layers[layer]}
-    weights = {}
+    weights: dict[str, Tensor] = {}
     for name, weight in hf.their_weights(model.state_dict(), model.config).items():
         if (part := name.removesuffix(".weight")) in quantized:
             weights |= {f"{part}.{key}": tensor for key, tensor in _packed(weight, method).items()}

@@ -588,7 +588,8 @@ def record_of(settings: Settings, model: nn.Module, batches: Batches, corpus: da
         version = importlib.metadata.version("nanoquartet")
     if (folder := Path(quartet.__file__).parent).joinpath(".git").exists():
         with suppress(OSError, subprocess.CalledProcessError):
-            commit = subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=folder, text=True).strip()
+            git = subprocess.run(["git", "rev-parse", "HEAD"], cwd=folder, text=True, capture_output=True, check=True)
+            commit = git.stdout.strip()
     return record | {
         "block_weights": weights_in(bare(model).blocks),
         "tokenizer": corpus.tokenizer,

@@ -243,7 +243,7 @@ def their_config(shape: Any, source: dict[str, Any] | None) -> dict[str, Any]:
 def their_weights(weights: dict[str, Tensor], shape: Any) -> dict[str, Tensor]:
     """Their state dict, from ours, without the head's padding or any quantizer's state."""
     kv_width = shape.kv_heads * shape.head_dim
-    theirs = {}
+    theirs: dict[str, Tensor] = {}
     for ours, parts in modules(shape.n_layer).items():
         weight = weights[f"{ours}.weight"]
         if ours.endswith("qkv"):

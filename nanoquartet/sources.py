@@ -209,8 +209,9 @@ def local(source: Source, column: str | None) -> Files:
     if len(paths) == 1:
         found = _in_path(paths[0].resolve() if paths[0].is_dir() else paths[0], column)
     else:
-        found, by_path = Files([]), {}  # a file that is named twice counts once
-        root = os.path.commonpath([path.parent for path in paths] or ["."])
+        found = Files([])
+        by_path: dict[str, File] = {}  # a file that is named twice counts once
+        root = os.path.commonpath([path.parent for path in paths] or [Path()])
         for each in (_in_path(path, column) for path in paths):
             by_path |= {
                 str(file): file._replace(name=Path(str(file)).relative_to(root).as_posix()) for file in each.train
