@@ -207,7 +207,7 @@ def _seconds_a_step(args: Args, script: Path) -> float:
     with tempfile.TemporaryDirectory() as out:
         flags = ["--steps=60", "--val-batches=1", "--sample-tokens=0", f"--out={out}"]
         flags += [f"--device={args.device}", f"--dtype={args.dtype_name}"]
-        subprocess.run([sys.executable, script, *flags], check=True, stdout=subprocess.DEVNULL)
+        subprocess.run([sys.executable, script.name, *flags], cwd=script.parent, check=True, stdout=subprocess.DEVNULL)
         log = [json.loads(line) for line in Path(out, "log.jsonl").read_text().splitlines()]
     return 8 * PRESETS["tiny"].seq_len / statistics.median(row["tokens_per_s"] for row in log[10:])
 
