@@ -4,7 +4,9 @@
     python -m experiments.sweep --methods bf16 quartet luq-int4 luq-fp4 jetfire-fp4 halo-fp4 lss-int4 lsq:bf16
 
 These simulate: operands are rounded to their 4-bit grid and multiplied in float32. A method is two functions, the
-operands of the forward product and the gradients of that product. docs/baselines.md gives sources and departures.
+operands of the forward product and the gradients of that product. Each follows the source code that it names, and says
+where it departs. Quartet's release has no baselines, so the ports to FP4 rest on one sentence of its paper each.
+As in the sources, a tensor's scale covers a micro-batch, so it depends on --micro-batch and, slightly, on later tokens.
 Shapes: x [tokens, inputs], w [outputs, inputs], dy [tokens, outputs].
 """
 
@@ -99,7 +101,8 @@ def _scale(x: Tensor, largest_code: float) -> Tensor:
     return (x.abs().max() / largest_code).clamp(min=TINY)
 
 
-# ---- LUQ (Chmiel et al., 2023)
+# ---- LUQ (Chmiel et al., 2023): its OpenReview code, and the LSS authors' version
+# Ours has 15 levels for gradients and 16 for operands, where those have 17 or more. They have no FP4 forward pass.
 
 
 def _sawb(x: Tensor) -> Tensor:
@@ -134,7 +137,8 @@ class LuqFp4(LuqInt4):
         return straight_through(_logarithmic, x), straight_through(_logarithmic, w)
 
 
-# ---- Jetfire (Xi et al., 2024)
+# ---- Jetfire (Xi et al., 2024): thu-ml/Jetfire-INT8Training, and HALO's simulation
+# E2M1 codes and float32 scales stand for its INT8 and 16 bits. Norms, activations and sums stay exact, in its favour.
 
 
 def _tiles(x: Tensor, rounding: Rounding = torch.round) -> Tensor:
@@ -159,7 +163,8 @@ class JetfireFp4(SimulatedLinear):
         return _tiles(dx, stochastic), dw
 
 
-# ---- HALO (Ashkboos et al., 2025)
+# ---- HALO (Ashkboos et al., arXiv 2501.02625): IST-DASLab/HALO
+# E2M1 stands for its INT8 or FP8. H spans the largest power of two that divides an axis, where theirs spans all of it.
 
 
 def _fp4(x: Tensor) -> Tensor:
@@ -177,7 +182,10 @@ class HaloFp4(SimulatedLinear):
         return hadamard(w.T @ _fp4(hadamard(dy.T))).T, _fp4(dy).T @ x
 
 
-# ---- LSQ (Esser et al., 2020) and LSS (Xi et al., 2023)
+# ---- LSQ (Esser et al., arXiv 1902.08153): IST-DASLab/Quartet, without that code's half-step shift
+# ---- LSS (Xi et al., arXiv 2306.11987): the Python of xijiu9/Train_Transformers_with_INT4
+# Each part of dy has its own step, where the source fixes their ratio. Rows for dx are scored by dy's norm alone, 1/p
+# stays in float32, and H is always of 32. LSS relies on sparse gradients, so it is noisy here.
 
 
 class _LearnedStep(nn.Module):
