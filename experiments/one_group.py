@@ -40,10 +40,12 @@ def main(argv: list[str] | None = None) -> None:
     third.plot(at[~kept], codes[~kept], "x", color="C3", markeredgewidth=2, label="clipped")
     fourth.bar(at, x.numpy(), color="0.8")
     fourth.plot(at, back, "_", color="C1", markersize=11, markeredgewidth=3)
-    first.set(title="1. x, with one outlier", ylim=fourth.get_ylim())
-    second.set(title="2. h = x H spreads it", ylim=fourth.get_ylim())
+    ylim = float(min(x.min(), h.min(), back.min())) - 0.5, float(max(x.max(), h.max(), back.max())) + 0.5
+    first.set(title="1. x, with one outlier", ylim=ylim)
+    second.set(title="2. h = x H spreads it", ylim=ylim)
     third.set(title=f"3. Codes, at s = {s[0]:.3g}")
-    fourth.set(title="4. (code · s) H, over x")
+    fourth.set(title="4. (code · s) H, over x", ylim=ylim)
+    picture.set_figheight(5.5)
     picture.legend(loc="outside lower center", ncols=3)
     common.save(picture, args.figure)
 

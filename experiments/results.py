@@ -352,7 +352,7 @@ def _draw(rows: list[Row], above: str, path: Path) -> None:
             panels[2].plot(*zip(*points), "o-", label=name)
         common.log_axis(panels[2].xaxis)
         panels[2].set(xlabel="tokens per weight", ylabel=f"loss above {above}")
-        panels[2].legend(fontsize=13)
+        picture.legend(*panels[2].get_legend_handles_labels(), loc="outside lower right", ncols=3)
     common.save(picture, path)
 
 

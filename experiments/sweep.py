@@ -98,12 +98,7 @@ def _wanted(flags: list[str]) -> dict[str, Any]:
     given = train.parse_flags(flags)
     settings = train.settings_of(given)
     if settings.fingerprint is None:  # a fork has its trunk's length and tokens
-        settings = train.with_length(settings)
-        corpus = train.load_corpus(settings)
-        if settings.skip and len(corpus.train) < (settings.budget or 0):
-            settings = replace(settings, skip=0, budget=settings.skip + (settings.budget or 0))
-            corpus = train.load_corpus(settings)
-        settings = train.with_data(settings, given, corpus)
+        settings, _ = train.with_tokens(settings, given)
     ranks, config = Ranks(settings.device, settings.dtype), Config.of(asdict(settings))
     micro_batch = settings.micro_batch or train.default_micro_batch(config, ranks.device)
     values = asdict(replace(settings, dtype=ranks.dtype, micro_batch=micro_batch))
