@@ -31,9 +31,6 @@ from quartet.model import Llama
 
 __all__ = ["main"]
 
-_LOAD = """    model = transformers.AutoModelForCausalLM.from_pretrained(FOLDER{})
-    tokenizer = transformers.AutoTokenizer.from_pretrained(FOLDER)"""
-
 
 class Export(NamedTuple):
     """A model, under transformers' names."""
@@ -42,6 +39,12 @@ class Export(NamedTuple):
     weights: dict[str, Tensor]
     code: dict[str, bytes]  # by the file's name
     advice: str  # on loading it, in Markdown. It is printed, and kept as the model card
+
+
+def _loading(of_model: str = "", of_tokenizer: str = "") -> str:
+    """Two lines for the model card, with these further arguments."""
+    model = f"    model = transformers.AutoModelForCausalLM.from_pretrained(FOLDER{of_model})"
+    return f"{model}\n    tokenizer = transformers.AutoTokenizer.from_pretrained(FOLDER{of_tokenizer})"
 
 
 def _recipes(model: Llama) -> dict[str, str]:
@@ -67,10 +70,10 @@ def as_hf(model: Llama, run: dict[str, Any]) -> Export:
         notes["tokenizer"] = run["tokenizer"]
     config = hf.their_config(model.config, run.get("source")) | {"nanoquartet": notes}
     config["dtype"] = config["torch_dtype"] = "float32"  # since and before transformers 4.56
-    advice = f"Its forward pass was not quantized, so it needs nothing but transformers.\n\n{_LOAD.format('')}"
+    advice = f"Its forward pass was not quantized, so it needs nothing but transformers.\n\n{_loading()}"
     if _rounds_forward(model):
         advice = "These are the master weights, in a plain Llama. They were trained to be quantized, and score worse"
-        advice += f" without the last line.\n\n{_LOAD.format('')}\n    quartet.convert(model)"
+        advice += f" without the last line.\n\n{_loading()}\n    quartet.convert(model)"
     return Export(config, hf.their_weights(model.state_dict(), model.config), {}, advice)
 
 
@@ -106,13 +109,17 @@ def as_quartet(model: Llama, run: dict[str, Any]) -> Export:
         catalogue = b"from .recipes import RECIPES  # noqa: F401. It adds its entries to quartet.py's tables\n"
         modeling = modeling.replace(b"from .quartet import", catalogue + b"from .quartet import")
     code["modeling_quartet.py"] = modeling
-    config["auto_map"] = {"AutoModelForCausalLM": f"modeling_quartet.Quartet{config['architectures'][0]}"}
+    family = f"Quartet{config['model_type'].title()}"
+    config["auto_map"] = {
+        "AutoConfig": f"modeling_quartet.{family}Config",
+        "AutoModelForCausalLM": f"modeling_quartet.{family}ForCausalLM",
+    }
+    config |= {"model_type": f"quartet_{config['model_type']}", "architectures": [f"{family}ForCausalLM"]}
     for layer, text in _recipes(model).items():
         if text != "bf16":
             weights |= hf.their_state(layer, model.get_submodule(layer))
     advice = "It carries the code of its quantized layers, and needs nothing but transformers.\n\n"
-    advice += _LOAD.format(", trust_remote_code=True")
-    advice += "\n\nWithout trust_remote_code, the folder is a plain Llama with the master weights, which score worse."
+    advice += _loading(", trust_remote_code=True", ", trust_remote_code=True")
     return Export(config, weights, code, advice)
 
 
@@ -172,10 +179,8 @@ def as_fp_quant(model: Llama, run: dict[str, Any]) -> Export:
         "pseudoquantization": False,
         "modules_to_not_convert": ["lm_head", *kept],
     }
-    advice = (
-        "These are 4-bit weights in FP-Quant's layout, for transformers with fp_quant and qutlass on a Blackwell GPU."
-    )
-    advice += "\nThey have been checked on a CPU only.\n\n" + _LOAD.format(', device_map="cuda"')
+    advice = "These are 4-bit weights in FP-Quant's layout, for transformers with fp_quant and qutlass on Blackwell."
+    advice += "\nThey have been checked on a CPU only.\n\n" + _loading(', device_map="cuda"')
     return Export(config, weights, {}, advice)
 
 

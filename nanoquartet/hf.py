@@ -76,6 +76,14 @@ def window(source: dict[str, Any] | None) -> float:
 # ---- In. No code that comes with a model is ever run
 
 
+def _source(folder: Path) -> dict[str, Any]:
+    """Its config.json. One of our own exports counts as the plain model that its code builds on."""
+    source = tokenizers.read_json(folder / "config.json")
+    if source.get("model_type") in ("quartet_llama", "quartet_mistral"):
+        source["model_type"] = source["model_type"].removeprefix("quartet_")
+    return source
+
+
 def _config(source: dict[str, Any], name: str) -> Any:
     """As transformers understands a config.json, if model.py can represent that."""
     if source.get("model_type") not in ("llama", "mistral"):
@@ -143,7 +151,7 @@ def _folder(name: str) -> Path:
         kinds = "a run's folder, a Hugging Face Llama's folder or Hub id (owner/name), or a GGUF file"
         raise UserError(f"there is no checkpoint or model at {name}. Name {kinds}.")
     folder = sources.hub_files(name, ["config.json", "tokenizer.json", *tokenizers.COMPANIONS])
-    _config(tokenizers.read_json(folder / "config.json"), name)  # before its weights are downloaded
+    _config(_source(folder), name)  # before its weights are downloaded
     folder = sources.hub_files(name, ["model*.safetensors*"])
     return folder if any(folder.glob("model*.safetensors")) else sources.hub_files(name, ["pytorch_model*.bin*"])
 
@@ -198,7 +206,7 @@ def _recipes(notes: dict[str, Any], n_layer: int, name: str) -> dict[str, str]:
 def read(name: str, tokenizer: str | None = None) -> dict[str, Any]:
     """A folder, a Hub id or a GGUF file, in the shape of a checkpoint. `tokenizer` is for a folder that has none."""
     folder = _folder(name)
-    source = tokenizers.read_json(folder / "config.json")
+    source = _source(folder)
     config, notes = _config(source, name), upgrade.notes(source)
     recipes = _recipes(notes, config.num_hidden_layers, name)
     own = str(folder.absolute()) if (folder / "tokenizer.json").exists() else None

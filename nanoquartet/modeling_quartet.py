@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers import LlamaForCausalLM, MistralForCausalLM
+from transformers import LlamaConfig, LlamaForCausalLM, MistralConfig, MistralForCausalLM
 
 from quartet import QuartetLinear
 
@@ -58,13 +58,28 @@ def quantize(model: Any) -> None:
                 block.fused[name] = Fused([block.get_submodule(part) for part in parts], recipe)
 
 
+# Each has a model_type of its own. Otherwise, without trust_remote_code, it would load unquantized and in silence.
+
+
+class QuartetLlamaConfig(LlamaConfig):
+    model_type = "quartet_llama"
+
+
 class QuartetLlamaForCausalLM(LlamaForCausalLM):
+    config_class = QuartetLlamaConfig
+
     def __init__(self, config: Any) -> None:
         super().__init__(config)
         quantize(self)
 
 
+class QuartetMistralConfig(MistralConfig):
+    model_type = "quartet_mistral"
+
+
 class QuartetMistralForCausalLM(MistralForCausalLM):
+    config_class = QuartetMistralConfig
+
     def __init__(self, config: Any) -> None:
         super().__init__(config)
         quantize(self)

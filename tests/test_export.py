@@ -94,11 +94,19 @@ def test_the_default_export_gives_the_trained_logits_where_the_project_is_not_in
     assert state and all(torch.equal(state[name], trained["blocks.0.attn" + name.split("fused")[1]]) for name in state)
 
 
-@pytest.mark.parametrize("format", [[], ["--format", "hf"]])
-def test_either_export_is_also_a_plain_llama_that_convert_restores(format):
+def test_the_default_export_never_loads_unquantized(monkeypatch):
+    short_run("a")
+    exported()
+    monkeypatch.setattr("builtins.input", lambda prompt: "n")
+    for options in {}, {"trust_remote_code": False}:
+        with pytest.raises(ValueError, match="trust_remote_code=True"):
+            transformers.AutoModelForCausalLM.from_pretrained("out", **options)
+
+
+def test_the_hf_export_is_a_plain_llama_that_convert_restores():
     short_run("a", "--fwd rtn --keep-bf16 down --lr 0.03")
-    exported("a", "out", *format)
-    assert Path("out/quartet.py").exists() != bool(format)
+    exported("a", "out", "--format", "hf")
+    assert not list(Path("out").glob("*.py"))
     model = transformers.AutoModelForCausalLM.from_pretrained("out")
     assert_same_logits(quartet.convert(model, backend="reference")(TOKENS).logits, logits_of("a"))
 

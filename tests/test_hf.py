@@ -174,7 +174,8 @@ def test_every_file_survives_a_run_of_a_run_whose_sources_are_gone():
     export.main(["--ckpt", "b", "--out", "out"])
     for name in files.keys() - {"model.safetensors", "config.json"}:
         assert Path("out", name).read_bytes() == files[name]
-    assert json.loads(files["config.json"]).items() <= json.loads(Path("out/config.json").read_text()).items()
+    own = {"model_type": "quartet_llama", "architectures": ["QuartetLlamaForCausalLM"]}
+    assert (json.loads(files["config.json"]) | own).items() <= json.loads(Path("out/config.json").read_text()).items()
     for source in "b", "out":
         model, tokenizer = sample.load(source)
         assert (model.config.seq_len, tokenizer.bos, tokenizer.stops) == (900, 1, (90, 7, 2))
