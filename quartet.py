@@ -177,7 +177,7 @@ def rms(h: Tensor) -> Tensor:
 
 
 def _quest(h: Tensor) -> Groups:
-    """Rounding the scale down clips about 7% of the values; the mask stops their gradients.
+    """Rounding the scale down clips about 5% of the values; the mask stops their gradients.
 
     The authors scale by σ alone. But a spike in a group's first value rotates to a constant, whose σ is 0.
     """
