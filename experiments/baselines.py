@@ -6,7 +6,7 @@
 These simulate: operands are rounded to their 4-bit grid and multiplied in float32. A method is two functions, the
 operands of the forward product and the gradients of that product. Each follows the source code that it names, and says
 where it departs. Quartet's release has no baselines, so the ports to FP4 rest on one sentence of its paper each.
-As in the sources, a tensor's scale covers a micro-batch, so it depends on --micro-batch and, slightly, on later tokens.
+In training, as in the sources, a tensor's scale covers a micro-batch. In evaluation, each token has its own.
 Shapes: x [tokens, inputs], w [outputs, inputs], dy [tokens, outputs].
 """
 
@@ -86,6 +86,12 @@ class SimulatedLinear(nn.Linear):
         """dx and dw, for the operands x and w."""
         return dy @ w, dy.T @ x
 
+    def of_tokens(self, quantizer: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        """Outside training each row is a matrix of its own, or a token's loss would depend on the tokens after it."""
+        if self.training:
+            return straight_through(quantizer, x)
+        return straight_through(torch.vmap(quantizer), x[:, None])[:, 0]
+
     @torch.compiler.disable  # a compiler may repeat a random draw in both of its graphs
     def forward(self, input: Tensor) -> Tensor:
         device = input.device.type
@@ -124,7 +130,7 @@ class LuqInt4(SimulatedLinear):
     """An INT4 forward pass. The gradient is logarithmic and unbiased: even its underflow to zero is stochastic."""
 
     def operands(self, x: Tensor, w: Tensor) -> Pair:
-        return straight_through(_sawb, x), straight_through(_sawb, w)
+        return self.of_tokens(_sawb, x), straight_through(_sawb, w)
 
     def gradients(self, dy: Tensor, x: Tensor, w: Tensor) -> Pair:
         return super().gradients(_logarithmic(dy, stochastic), x, w)
@@ -134,7 +140,7 @@ class LuqFp4(LuqInt4):
     """The forward operands take the gradient's FP4 format too, rounded to nearest."""
 
     def operands(self, x: Tensor, w: Tensor) -> Pair:
-        return straight_through(_logarithmic, x), straight_through(_logarithmic, w)
+        return self.of_tokens(_logarithmic, x), straight_through(_logarithmic, w)
 
 
 # ---- Jetfire (Xi et al., 2024): thu-ml/Jetfire-INT8Training, and HALO's simulation
@@ -143,8 +149,9 @@ class LuqFp4(LuqInt4):
 
 def _tiles(x: Tensor, rounding: Rounding = torch.round) -> Tensor:
     """E2M1 with a scale for each 32×32 tile. A tile is a tile of xᵀ too, so one rounding serves every product."""
-    padded = F.pad(x, (0, -x.shape[1] % 32, 0, -x.shape[0] % 32))
-    tiles = padded.unflatten(1, (-1, 32)).unflatten(0, (-1, 32))  # [rows/32, 32, columns/32, 32]
+    height = min(32, len(x))
+    padded = F.pad(x, (0, -x.shape[1] % 32, 0, -len(x) % height))
+    tiles = padded.unflatten(1, (-1, 32)).unflatten(0, (-1, height))  # [rows/32, 32, columns/32, 32]
     scale = (tiles.abs().amax((1, 3), keepdim=True) / 6).clamp(min=TINY)
     return (e2m1(tiles / scale, rounding) * scale).reshape(padded.shape)[: x.shape[0], : x.shape[1]]
 
@@ -153,10 +160,10 @@ class JetfireFp4(SimulatedLinear):
     """Data flows between layers in 4 bits: y and dx are quantized, as well as the operands."""
 
     def operands(self, x: Tensor, w: Tensor) -> Pair:
-        return straight_through(_tiles, x), straight_through(_tiles, w)
+        return self.of_tokens(_tiles, x), straight_through(_tiles, w)
 
     def product(self, x: Tensor, w: Tensor) -> Tensor:
-        return _tiles(x @ w.T)
+        return self.of_tokens(_tiles, x @ w.T)
 
     def gradients(self, dy: Tensor, x: Tensor, w: Tensor) -> Pair:
         dx, dw = super().gradients(_tiles(dy), x, w)
@@ -176,7 +183,7 @@ class HaloFp4(SimulatedLinear):
     """Level 2: one scale a tensor, x and w rotated along the inputs, and for dx, dy rotated along the tokens."""
 
     def operands(self, x: Tensor, w: Tensor) -> Pair:
-        return straight_through(_fp4, hadamard(x)), straight_through(_fp4, hadamard(w))
+        return self.of_tokens(_fp4, hadamard(x)), straight_through(_fp4, hadamard(w))
 
     def gradients(self, dy: Tensor, x: Tensor, w: Tensor) -> Pair:
         return hadamard(w.T @ _fp4(hadamard(dy.T))).T, _fp4(dy).T @ x

@@ -44,6 +44,14 @@ def test_all_three_products_are_near_the_exact_ones_but_quantized(cls, shape):
 
 
 @pytest.mark.parametrize("cls", LAYERS)
+def test_outside_training_a_token_depends_on_no_other(cls):
+    layer, x = cls(64, 40), torch.randn(40, 64)
+    layer(x)  # a learned step starts from the first tensor
+    louder = torch.cat([x[:5], 100 * x[5:]])
+    assert torch.equal(layer.eval()(x)[:5], layer(louder)[:5])
+
+
+@pytest.mark.parametrize("cls", LAYERS)
 def test_zeros_give_zeros_and_nan_is_not_hidden(cls):
     layer = cls(32, 32, bias=False)
     assert not any(result.any() for result in run(layer, torch.zeros(8, 32), torch.zeros(8, 32)))
