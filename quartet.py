@@ -566,6 +566,17 @@ def _seeded(function: Callable[[Tensor], Any], h: Tensor) -> Any:
         generator.set_state(state)
 
 
+# ======== The method ends here. RECORDED is the hash of all that is above, which the kernels compute too
+
+RECORDED = "61223efff4b6d4dd"  # `python build.py --record` writes this, once you have changed the kernels to match
+_METHOD = {name: value for name, value in globals().items() if not name.startswith("__")}
+_NOW = operator.itemgetter(*_METHOD)
+
+
+class BackendError(RuntimeError):
+    """A backend cannot run here. A compiler's log may follow the first line."""
+
+
 # ---- A recipe as a table, and as a text. A field that you add to Product or Recipe is a key of both
 
 BACKENDS = "auto", "reference", "cpu", "cuda"
@@ -669,17 +680,6 @@ def _spelled(r: Recipe, name: str) -> str:
     for key, value in (several | changes).items():
         words.append(f"{key}={'on' if value is True else 'off' if value is False else value}")
     return ",".join(words)
-
-
-# ======== The method ends here. Nothing below changes a result, and RECORDED is the hash of all that is above
-
-RECORDED = "03a6ee931f6d3db9"  # `python build.py --record` writes this, once you have changed the kernels to match
-_METHOD = {name: value for name, value in globals().items() if not name.startswith("__")}
-_NOW = operator.itemgetter(*_METHOD)
-
-
-class BackendError(RuntimeError):
-    """A backend cannot run here. A compiler's log may follow the first line."""
 
 
 # ---- The packed layout, which the kernels read and write
