@@ -421,17 +421,30 @@ def linear(
     if device != w.device or not (x.is_floating_point() and w.is_floating_point()):
         raise ValueError(f"linear takes floats on one device, not {x.dtype} on {device} and {w.dtype} on {w.device}")
     r = Recipe.of(recipe, fwd, bwd)
+    compiling = torch.compiler.is_dynamo_compiling()
+    if compiling and not _fits_a_graph(r, training):
+        return _uncompiled_linear(x, w, backend=backend, signs=signs, recipe=r, training=training)
     autocast = not x.is_meta and torch.is_autocast_enabled(device.type)
     dtype = torch.get_autocast_dtype(device.type) if autocast else x.dtype
     if _rounds_nothing(r) or x.is_meta or x.numel() == 0 or w.numel() == 0:
         return F.linear(x.to(dtype), w.to(dtype))
     xi = _checked_signs(signs, max(r.dx.rotation, r.dw.rotation, 32), device)
     X = x if x.ndim == 2 else x.reshape(-1, w.size(1))  # [tokens, inputs]
-    y = _apply(X, w, _spelled(r, "paper") if torch.compiler.is_dynamo_compiling() else r, xi, dtype, backend, training)
+    passed = _spelled(r, "paper") if compiling else r  # a graph can hold a text, but no Recipe
+    y = _apply(X, w, passed, xi, dtype, backend, training)
     return y if x.ndim == 2 else y.view(*x.shape[:-1], len(w))
 
 
-@torch.compiler.allow_in_graph  # torch.compile traces the tensors and not the Python. It passes a text, but no Recipe
+_uncompiled_linear = torch.compiler.disable(linear)
+
+
+def _fits_a_graph(r: Recipe, training: bool) -> bool:
+    """A compiled graph would neither move a quantizer's state, nor seed its noise in evaluation."""
+    named = all(isinstance(method, str) for p in (r.y, r.dx, r.dw) for method in (p.a, p.b))
+    return named and (training or (_is_local(r.y.a) and _is_local(r.y.b)))
+
+
+@torch.compiler.allow_in_graph  # torch.compile traces the tensors and not the Python
 def _apply(X: Tensor, W: Tensor, recipe: Any, xi: Any, dtype: torch.dtype, backend: str, training: bool) -> Tensor:
     r = Recipe.of(recipe)
     if not training:
@@ -472,11 +485,10 @@ class QuartetLinear(nn.Linear):
         return self.multiply(input, self.weight)
 
     def multiply(self, x: Tensor, w: Tensor) -> Tensor:
-        r, run = self.recipe, linear
+        r = self.recipe
         if self._with_state:
             r = _changed(r, {operand: getattr(self, name) for operand, name in self._with_state.items()})
-            run = _uncompiled_linear
-        y = run(x, w, backend=self.backend, recipe=r, training=self.training)
+        y = linear(x, w, backend=self.backend, recipe=r, training=self.training)
         return y if self.bias is None else y + self.bias.to(y.dtype)
 
     def rounded(self, w: Tensor) -> Tensor:
@@ -487,9 +499,6 @@ class QuartetLinear(nn.Linear):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, recipe={self.recipe}, backend={self.backend}"
-
-
-_uncompiled_linear = torch.compiler.disable(linear)  # a compiled graph would not move a quantizer's state
 
 
 def quantize(x: Tensor, method: str = "quest", signs: Tensor | None = None, backend: str = "auto") -> Quantized:
@@ -533,10 +542,16 @@ def _checked_signs(signs: Tensor | None, count: int, device: torch.device) -> Te
 # ---- Outside training, a token's result depends on no other token, and on no luck
 
 
+def _is_local(method: Any) -> bool:
+    """Whether it is known to see one group at a time, and to draw nothing."""
+    quantizer = _quantizer(method)
+    return any(quantizer is each for each in (None, _quest, _quest_rms, _rtn))
+
+
 def _for_evaluation(method: Any, by_token: bool = False) -> Any:
     quantizer = _quantizer(method)
-    if quantizer in (None, _quest, _quest_rms, _rtn) or isinstance(quantizer, type):
-        return method  # the first see one group at a time, and draw nothing. A class will be refused
+    if _is_local(method) or isinstance(quantizer, type):  # a class will be refused
+        return method
     return functools.partial(_seeded, functools.partial(_token_by_token, quantizer) if by_token else quantizer)
 
 
@@ -568,7 +583,7 @@ def _seeded(function: Callable[[Tensor], Any], h: Tensor) -> Any:
 
 # ======== The method ends here. RECORDED is the hash of all that is above, which the kernels compute too
 
-RECORDED = "61223efff4b6d4dd"  # `python build.py --record` writes this, once you have changed the kernels to match
+RECORDED = "28f50d96f43100c4"  # `python build.py --record` writes this, once you have changed the kernels to match
 _METHOD = {name: value for name, value in globals().items() if not name.startswith("__")}
 _NOW = operator.itemgetter(*_METHOD)
 

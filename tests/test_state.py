@@ -78,3 +78,12 @@ def test_outside_training_a_token_depends_on_no_other_and_draws_none_of_training
     generator = torch.get_rng_state()
     assert error(layer(crowd)[3:11], layer(x)) < 1e-6 and error(layer(x[5]), layer(x)[5]) < 1e-6
     assert error(layer(x), x @ layer.weight.T + layer.bias) < 0.4 and torch.equal(generator, torch.get_rng_state())
+
+
+@pytest.mark.parametrize("recipe", ["fwd=sr", "fwd=ms-eden", quartet.Recipe(quartet.Product(with_a_branch, "rtn"))])
+def test_compiled_evaluation_is_seeded_too(recipe):
+    torch.compiler.reset()
+    layer, x = QuartetLinear(64, 32, recipe=recipe).eval(), torch.randn(8, 64)
+    compiled, generator = torch.compile(layer, backend="aot_eager"), torch.get_rng_state()
+    assert torch.equal(compiled(x), layer(x)) and torch.equal(compiled(x), layer(x))
+    assert torch.equal(generator, torch.get_rng_state())
