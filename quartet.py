@@ -447,6 +447,9 @@ def _fits_a_graph(r: Recipe, training: bool) -> bool:
 @torch.compiler.allow_in_graph  # torch.compile traces the tensors and not the Python
 def _apply(X: Tensor, W: Tensor, recipe: Any, xi: Any, dtype: torch.dtype, backend: str, training: bool) -> Tensor:
     r = Recipe.of(recipe)
+    is_repeated = torch._C._current_graph_task_id() != -1  # by a backward pass
+    if is_repeated and training and (isinstance(r.y.a, nn.Module) or isinstance(r.y.b, nn.Module)):
+        raise RuntimeError("checkpointing cannot repeat a forward quantizer whose state has moved on: turn it off")
     if not training:
         r = replace(r, y=replace(r.y, a=_for_evaluation(r.y.a, by_token=True), b=_for_evaluation(r.y.b)))
     return _Quartet.apply(X, W, r, xi, dtype, _choose(backend, X.device))
@@ -583,7 +586,7 @@ def _seeded(function: Callable[[Tensor], Any], h: Tensor) -> Any:
 
 # ======== The method ends here. RECORDED is the hash of all that is above, which the kernels compute too
 
-RECORDED = "28f50d96f43100c4"  # `python build.py --record` writes this, once you have changed the kernels to match
+RECORDED = "fe498fb94a64bbcc"  # `python build.py --record` writes this, once you have changed the kernels to match
 _METHOD = {name: value for name, value in globals().items() if not name.startswith("__")}
 _NOW = operator.itemgetter(*_METHOD)
 

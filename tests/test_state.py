@@ -5,6 +5,7 @@ import copy
 import pytest
 import torch
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
 import quartet
 from quartet import QUANTIZERS, QuartetLinear
@@ -57,6 +58,16 @@ def test_each_operand_gets_its_own_and_only_real_passes_call_it():
     layer.recipe = "y.w=counting"
     torch.compile(layer, backend="eager")(x)
     assert calls(layer) == {"y_w.calls": 2, "dw_dy.calls": 1}
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_checkpointing_refuses_to_repeat_a_pass_whose_state_has_moved(reentrant):
+    x = torch.randn(8, 64, requires_grad=True)
+    with pytest.raises(RuntimeError, match="checkpointing cannot repeat"):
+        checkpoint(QuartetLinear(64, 32, fwd="delayed"), x, use_reentrant=reentrant).sum().backward()
+    layer = QuartetLinear(64, 32, recipe="dw.dy=counting")
+    checkpoint(layer, x, use_reentrant=reentrant).sum().backward()
+    assert calls(layer) == {"dw_dy.calls": 1}
 
 
 def test_delayed_scaling_uses_the_last_passes_and_its_state_dict_restores_it():
