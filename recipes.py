@@ -142,11 +142,15 @@ class Delayed(nn.Module):
         super().__init__()
         self.register_buffer("history", torch.zeros(16))  # buffers are saved with the model
 
+    def reset_parameters(self) -> None:  # torch's convention, for a model that was built on the meta device
+        self.history.zero_()
+
     def forward(self, h: Tensor) -> Groups:
         largest = absmax(h)
         known = torch.where(self.history.any(), self.history.max(), largest.max())  # at first, nothing is
         if self.training:
-            self.history.copy_(torch.cat([largest.max()[None], self.history[:-1]]))
+            newest = largest.max().nan_to_num(nan=0, posinf=0)  # one overflow must not spoil the next 16 passes
+            self.history.copy_(torch.cat([newest[None], self.history[:-1]]))
         unit = _tensor_scale(known, 6, 448)
         s = _e4m3(largest / 6 / unit) * unit
         return e2m1(h / s), s, None

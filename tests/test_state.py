@@ -78,7 +78,10 @@ def test_delayed_scaling_uses_the_last_passes_and_its_state_dict_restores_it():
     resumed.load_state_dict(layer.state_dict())
     late = layer(100 * x)
     assert torch.equal(resumed(100 * x), late) and error(late, fresh(100 * x)) > 0.5  # the old scale clips it
+    layer(x * torch.inf)
     assert error(layer(100 * x), 100 * x @ layer.weight.T) < 0.15
+    layer.y_x.reset_parameters()
+    assert not layer.y_x.history.any()
 
 
 @pytest.mark.parametrize("backend", ["reference", "cpu"])
