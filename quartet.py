@@ -512,6 +512,8 @@ def quantize(x: Tensor, method: str = "quest", signs: Tensor | None = None, back
     rows = x.detach().reshape(math.prod(x.shape[:-1]), x.size(-1))
     q = _quantize(rows, method, Product(method, method), on, _checked_signs(signs, 32, x.device))
     q.form = q.form._replace(shape=x.shape)
+    if _is_unrounded(q):
+        q.codes = q.codes.clone()  # or they would be x itself
     return q if _is_packed(q) else _shown(q)
 
 
@@ -586,7 +588,7 @@ def _seeded(function: Callable[[Tensor], Any], h: Tensor) -> Any:
 
 # ======== The method ends here. RECORDED is the hash of all that is above, which the kernels compute too
 
-RECORDED = "fe498fb94a64bbcc"  # `python build.py --record` writes this, once you have changed the kernels to match
+RECORDED = "65062101a0f0a43d"  # `python build.py --record` writes this, once you have changed the kernels to match
 _METHOD = {name: value for name, value in globals().items() if not name.startswith("__")}
 _NOW = operator.itemgetter(*_METHOD)
 
@@ -734,9 +736,9 @@ class Packed:
 
     shape = property(lambda q: q.form.shape)
     method = property(lambda q: q.form.method)
-    codes = property(lambda q: q.open().codes)
-    scales = property(lambda q: q.open().scales)
-    mask = property(lambda q: q.open().mask)
+    codes = property(lambda q: q.open().codes, lambda q, new: setattr(q.open(), "codes", new))
+    scales = property(lambda q: q.open().scales, lambda q, new: setattr(q.open(), "scales", new))
+    mask = property(lambda q: q.open().mask, lambda q, new: setattr(q.open(), "mask", new))
 
     def open(self) -> Quantized:
         self.opened = self.unpack()

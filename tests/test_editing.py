@@ -111,6 +111,16 @@ def test_the_kernels_stay_around_a_quantizer_that_is_added_or_replaced(name, mon
     assert error(got[0], quartet.linear(x, layer.weight, "quest-rms") + layer.bias) > 0.1
 
 
+@pytest.mark.parametrize("backend", ["reference", "cpu"])
+@pytest.mark.parametrize("method", ["quest", "bf16"])
+def test_codes_and_scales_can_be_changed_and_x_stays(backend, method):
+    x = torch.randn(8, 64)
+    before, a, b = x.clone(), *(quartet.quantize(x, method, backend=backend) for _ in range(2))
+    a.codes.neg_()
+    a.scales = a.scales * 2
+    assert error(quartet.matmul(a, b), -2 * quartet.matmul(b, b)) < 1e-5 and torch.equal(x, before)
+
+
 def test_a_new_switch_is_a_key_of_the_text(tmp_path, monkeypatch):
     field = "    mask: bool = True ", "    halve: bool = False\n    mask: bool = True "
     use = "        y = _gemm(X_q, W_q, dtype)", "        y = _gemm(X_q, W_q, dtype) / (1 + r.halve)"
