@@ -69,6 +69,8 @@ class Recipe:
     def __post_init__(self) -> None:
         if self.signs not in ("fresh", "fixed", "off"):
             raise ValueError(f"signs is fresh, fixed or off, and not {self.signs}")
+        if {type(self.mask), type(self.requantize), type(self.tiles)} != {bool}:
+            raise ValueError("mask, requantize and tiles are each True or False")
 
     @staticmethod
     def of(text: "str | Recipe | None" = None, fwd: Name = None, bwd: Name = None) -> "Recipe":
@@ -279,6 +281,8 @@ def rotate(x: Tensor, signs: Tensor | None = None, p: Product = Recipe.y, on: st
 
 def unrotate(h: Tensor, size: int, rotation: int = 32) -> Tensor:
     """H⁻¹(h), without the padding beyond `size`."""
+    if rotation and h.size(-1) % rotation:
+        raise ValueError(f"unrotate takes whole groups of {rotation}, as dequantize() gives them, not {list(h.shape)}")
     if rotation:
         h = _matmul(h.reshape(-1, rotation), hadamard(rotation, h.device).T).view(h.shape)
     return h[..., :size]
@@ -415,12 +419,14 @@ def linear(
     training: bool = True,
 ) -> Tensor:
     """x [..., K] @ w [N, K]ᵀ. `signs` fixes the backward rotation."""
+    if not (isinstance(x, Tensor) and isinstance(w, Tensor)):
+        raise ValueError(f"linear takes two tensors, not {type(x).__name__} and {type(w).__name__}")
     device = x.device
     if x.ndim < 1 or w.ndim != 2 or x.size(-1) != w.size(1):
         raise ValueError(f"linear takes x [..., K] and w [N, K], not {list(x.shape)} and {list(w.shape)}")
     if device != w.device or not (x.is_floating_point() and w.is_floating_point()):
         raise ValueError(f"linear takes floats on one device, not {x.dtype} on {device} and {w.dtype} on {w.device}")
-    r = Recipe.of(recipe, fwd, bwd)
+    r, backend = Recipe.of(recipe, fwd, bwd), _one_of(backend, BACKENDS, "backend")
     compiling = torch.compiler.is_dynamo_compiling()
     if compiling and not _fits_a_graph(r, training):
         return _uncompiled_linear(x, w, backend=backend, signs=signs, recipe=r, training=training)
@@ -506,8 +512,8 @@ class QuartetLinear(nn.Linear):
 
 def quantize(x: Tensor, method: str = "quest", signs: Tensor | None = None, backend: str = "auto") -> Quantized:
     """Rotate and quantize x's last axis. The result has `codes`, `scales` and `mask`, and dequantize() joins them."""
-    if x.ndim == 0:
-        raise ValueError("quantize takes x [..., K], not a single number")
+    if not isinstance(x, Tensor) or x.ndim == 0:
+        raise ValueError(f"quantize takes x [..., K], a tensor with an axis, not {x!r:.40}")
     on = _choose(backend, x.device) if x.numel() else "reference"
     rows = x.detach().reshape(math.prod(x.shape[:-1]), x.size(-1))
     q = _quantize(rows, method, Product(method, method), on, _checked_signs(signs, 32, x.device))
@@ -519,6 +525,8 @@ def quantize(x: Tensor, method: str = "quest", signs: Tensor | None = None, back
 
 def matmul(a: Quantized, b: Quantized) -> Tensor:
     """a.dequantize() @ b.dequantize().T in float32, on the 4-bit codes. Give a and b the same signs."""
+    if not (isinstance(a, Quantized | Packed) and isinstance(b, Quantized | Packed)):
+        raise ValueError("matmul takes two results of quantize")
     if len(b.shape) != 2 or a.shape[-1] != b.shape[-1]:
         raise ValueError(f"matmul takes [..., K] and [N, K], not {list(a.shape)} and {list(b.shape)}")
     if a.form.rotation != b.form.rotation:
@@ -538,6 +546,7 @@ def _shown(q: Quantized) -> Quantized:
 def _checked_signs(signs: Tensor | None, count: int, device: torch.device) -> Tensor | None:
     if signs is None:
         return None
+    signs = torch.as_tensor(signs)
     readable = signs.is_cpu and not torch.compiler.is_compiling()  # on a GPU, looking at the values would stall it
     if signs.shape != (count,) or (readable and (signs.abs() != 1).any()):
         raise ValueError(f"signs must be a vector of {count} values, each 1 or -1")
@@ -588,7 +597,7 @@ def _seeded(function: Callable[[Tensor], Any], h: Tensor) -> Any:
 
 # ======== The method ends here. RECORDED is the hash of all that is above, which the kernels compute too
 
-RECORDED = "65062101a0f0a43d"  # `python build.py --record` writes this, once you have changed the kernels to match
+RECORDED = "d34c9be1cd3c2c92"  # `python build.py --record` writes this, once you have changed the kernels to match
 _METHOD = {name: value for name, value in globals().items() if not name.startswith("__")}
 _NOW = operator.itemgetter(*_METHOD)
 

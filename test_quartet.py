@@ -250,6 +250,11 @@ def test_convert_keeps_the_parameters():
         (lambda x: quartet.quantize(x, signs=torch.ones(16)), r"a vector of \d+ values"),
         (lambda x: quartet.matmul(quartet.quantize(x), quartet.quantize(x[:, :5])), "matmul takes"),
         (lambda x: quartet.matmul(quartet.quantize(x), quartet.quantize(x, "bf16")), "not rotated"),
+        (lambda x: quartet.linear(x.numpy(), x), "two tensors"),
+        (lambda x: quartet.linear(x, x, recipe="bf16", backend="gpu"), "unknown backend"),
+        (lambda x: quartet.matmul(x, x), "results of quantize"),
+        (lambda x: quartet.unrotate(x.T, 8), "whole groups"),
+        (lambda x: quartet.Recipe(mask="off"), "True or False"),
     ],
 )
 def test_bad_arguments_are_named(call, message):
