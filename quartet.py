@@ -14,6 +14,7 @@ kernel. Edit anything in the method, and no step does: your code runs. Then come
 """
 
 import ast
+import contextlib
 import ctypes
 import functools
 import hashlib
@@ -597,7 +598,7 @@ def _seeded(function: Callable[[Tensor], Any], h: Tensor) -> Any:
 
 # ======== The method ends here. RECORDED is the hash of all that is above, which the kernels compute too
 
-RECORDED = "d34c9be1cd3c2c92"  # `python build.py --record` writes this, once you have changed the kernels to match
+RECORDED = "e71e5ef4ebb57d1f"  # `python build.py --record` writes this, once you have changed the kernels to match
 _METHOD = {name: value for name, value in globals().items() if not name.startswith("__")}
 _NOW = operator.itemgetter(*_METHOD)
 
@@ -1172,6 +1173,7 @@ def _compare(on: str, device: torch.device) -> str:
 
 def _print_fault(on: str, device: str) -> None:
     """This runs in a child process, since a kernel that traps spoils the CUDA context of its own for good."""
+    torch.ones(1, device=device)  # a GPU that is busy or absent fails here, and that is no answer to keep
     try:
         fault = _compare(on, torch.device(device))
     except RuntimeError as error:
@@ -1181,24 +1183,33 @@ def _print_fault(on: str, device: str) -> None:
     print(f"\nfault: {fault}")
 
 
+def _fault_in_a_child(on: str, device: torch.device) -> str:
+    program = f"import importlib, sys; sys.path = {list(map(str, sys.path))}\n"
+    program += f"importlib.import_module({__name__!r})._print_fault('{on}', '{device}')"
+    child = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, errors="replace")
+    _, answered, fault = child.stdout.rpartition("\nfault: ")
+    if not answered:
+        errors = re.findall(r"(?m)^[\w.]*Error: .*", child.stderr) or [f"status {child.returncode}"]
+        remedy = "If this GPU takes only one process, QUARTET_TRUST_KERNELS=1 skips the check" * _is_gpu(on)
+        raise BackendError(f"the {on} kernels could not be checked ({errors[-1]}). {remedy}")
+    return fault.strip()
+
+
 def _check(on: str, device: torch.device) -> None:
     """Hold a binary against the reference before its first use, and keep the answer beside it."""
     binary = cubin(on) if _is_gpu(on) else _neighbour("cpu").binary(on)
     if os.environ.get("QUARTET_TRUST_KERNELS") == "1":
         return
     answer = binary.with_name(f"fault-{_hash([_TEXT, torch.__version__])}.txt")
-    if not answer.exists():
-        program = f"import importlib, sys; sys.path = {list(map(str, sys.path))}\n"
-        program += f"importlib.import_module({__name__!r})._print_fault('{on}', '{device}')"
-        child = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, errors="replace")
-        _, answered, fault = child.stdout.rpartition("\nfault: ")
-        if not answered:
-            last_line = child.stderr.strip().rpartition("\n")[2]
-            raise BackendError(f"the check of the {on} kernels ended with status {child.returncode}: {last_line}")
-        with tempfile.NamedTemporaryFile("w", encoding="utf-8", dir=answer.parent, delete=False) as file:
-            file.write(fault.strip())
-        os.replace(file.name, answer)
-    if fault := answer.read_text(encoding="utf-8"):
+    if answer.exists():
+        fault = answer.read_text(encoding="utf-8")
+    else:
+        fault = _fault_in_a_child(on, device)
+        with contextlib.suppress(OSError):  # with a cache that is read-only, each process checks
+            with tempfile.NamedTemporaryFile("w", encoding="utf-8", dir=answer.parent, delete=False) as file:
+                file.write(fault)
+            os.replace(file.name, answer)
+    if fault:
         remedy = f"To check again, delete {answer}. QUARTET_TRUST_KERNELS=1 runs kernels that you edited"
         raise BackendError(f"the {on} kernels failed their check, with {fault}. Please report this. {remedy}")
 

@@ -5,6 +5,7 @@ import functools
 import os
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 import torch
@@ -74,6 +75,17 @@ def test_auto_falls_back_and_says_so_once_but_cpu_raises(sources, monkeypatch, c
     assert "plain torch" in line and quartet.describe().startswith("reference")
     with pytest.raises(quartet.BackendError, match=message):
         quartet.linear(x, x, backend="cpu")
+
+
+def test_a_device_that_cannot_be_opened_is_no_fault_to_remember():
+    with pytest.raises(quartet.BackendError, match="could not be checked.*Error"):
+        quartet._fault_in_a_child("portable", torch.device("cuda", 99))
+
+
+def test_a_cache_that_cannot_take_the_answer_stops_nothing(sources, monkeypatch):
+    monkeypatch.setattr(quartet, "_fault_in_a_child", lambda on, device: "a wrong y")
+    monkeypatch.setattr(quartet.tempfile, "NamedTemporaryFile", mock.Mock(side_effect=PermissionError))
+    assert "failed their check, with a wrong y" in quartet.describe()
 
 
 def test_a_compile_error_shows_the_compilers_log(sources):
