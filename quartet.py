@@ -249,9 +249,9 @@ def _signs(r: Recipe, dy: Tensor) -> Tensor | None:
     """With other signs at each step, rounding errors do not repeat, and so they average out."""
     count = max(r.dx.rotation, r.dw.rotation, 32)
     if r.signs == "fresh":
-        return torch.threshold(_coin_flips(dy, count), 0, -1)  # each 0 becomes -1
+        return torch.threshold(_coin_flips(dy, count), 0, -1)  # each 0 becomes -1, in one op
     if r.signs == "fixed":
-        scrambled = torch.arange(count, device=dy.device) ** 3 * 0x9E3779B9 >> 20
+        scrambled = (torch.arange(count, device=dy.device) ** 3 * 0x9E3779B9) >> 20  # any irregular pattern will do
         return (scrambled % 2 * 2 - 1).float()
     return None
 
@@ -265,7 +265,7 @@ def _matmul(a: Tensor, b: Tensor) -> Tensor:
         return a @ b.T
 
 
-def rotate(x: Tensor, signs: Tensor | None = None, p: Product = Recipe.y, on: str = "reference") -> Tensor:
+def rotate(x: Tensor, signs: Tensor | None = None, p: Product = RECIPES["paper"].y, on: str = "reference") -> Tensor:
     """[..., K] -> [..., K/32, 32]: H(x), or with signs the paper's Ĥ(x, ξ). Signs after H would randomize nothing."""
     padding = -x.size(-1) % max(p.group, p.rotation)
     if cpu := _cpu_kernels(on, x):
@@ -290,6 +290,9 @@ def unrotate(h: Tensor, size: int, rotation: int = 32) -> Tensor:
 
 
 # ---- The steps of the algorithm
+#
+# Each takes and gives a Quantized, or the same thing as a kernel holds it, a Packed. On a first reading, skip every
+# branch that names a kernel, `_is_packed` or `cpu`: it computes what the plain lines below it do.
 
 
 class Form(NamedTuple):
@@ -326,8 +329,9 @@ class Quantized:
 def _quantize(x: Tensor, method: Any, p: Product, on: str, signs: Tensor | None = None, tiles: bool = False) -> Any:
     quantizer = _quantizer(method)
     if _has_kernel(quantizer, p, on) and not tiles:
-        return _quantize_on_kernel(x, method, p, on, signs, [True, False])[0]
-    if quantizer is None and _quantizer(p.a) is _quantizer(p.b) is None:  # each row is one group, as it is
+        return _quantize_on_kernel(x, method, p, on, signs, _ITSELF)[0]
+    neither_is_rounded = _quantizer(p.a) is None and _quantizer(p.b) is None
+    if quantizer is None and neither_is_rounded:  # so there is no rotation, and a whole row is one group
         return Quantized(Form(x.shape, x.dtype, method, 0, on), x[..., None, :], x.new_ones(1), None)
     if isinstance(quantizer, type):
         raise ValueError(f"the quantizer {method} keeps state, so only a QuartetLinear's own passes can use it")
@@ -345,14 +349,14 @@ def _quantize(x: Tensor, method: Any, p: Product, on: str, signs: Tensor | None 
 def _quantize_both(dy: Tensor, dx: Product, dw: Product, on: str, signs: Tensor | None) -> list[Any]:
     """dy and dyᵀ. This is a step of its own so that a kernel can read dy just once."""
     if dx == dw and _has_kernel(_quantizer(dx.a), dx, on):
-        return _quantize_on_kernel(dy, dx.a, dx, on, signs, [True, True])
+        return _quantize_on_kernel(dy, dx.a, dx, on, signs, _BOTH)
     return [_quantize(dy, dx.a, dx, on, signs), _quantize(dy.T, dw.a, dw, on, signs)]
 
 
 def _requantize(q: Any, method: Any, p: Product, signs: Tensor | None, tiles: bool = False) -> Any:
     """qᵀ, quantized anew, since its groups must now run along the other axis."""
     if _is_packed(q) and _has_kernel(_quantizer(method), p, q.form.on) and not tiles:
-        return _quantize_on_kernel(q, method, p, q.form.on, signs, [False, True])[0]
+        return _quantize_on_kernel(q, method, p, q.form.on, signs, _TRANSPOSE)[0]
     return _quantize(q.dequantize().T, method, p, q.form.on, signs, tiles)
 
 
@@ -393,7 +397,7 @@ def _kept(x: Tensor, q: Any, r: Recipe) -> Any:
 
 
 def _save(ctx: Any, *matrices: Any) -> None:
-    """Their tensors go where checkpointing and offloading see them."""
+    """Their tensors go where checkpointing and offloading see them. A Packed's BF16 copy is not kept."""
     tensors = [(q.blocks, q.bits, None) if _is_packed(q) else (q.codes, q.scales, q.mask) for q in matrices]
     ctx.save_for_backward(*tensors[0], *tensors[1])
     ctx.kinds = [(Packed if _is_packed(q) else Quantized, q.form) for q in matrices]
@@ -512,7 +516,7 @@ class QuartetLinear(nn.Linear):
 
 
 def quantize(x: Tensor, method: str = "quest", signs: Tensor | None = None, backend: str = "auto") -> Quantized:
-    """Rotate and quantize x's last axis. The result has `codes`, `scales` and `mask`, and dequantize() joins them."""
+    """Rotate and quantize x's last axis. The result has `codes`, `scales` and `mask`. rtn's scales include its 4/3."""
     if not isinstance(x, Tensor) or x.ndim == 0:
         raise ValueError(f"quantize takes x [..., K], a tensor with an axis, not {x!r:.40}")
     on = _choose(backend, x.device) if x.numel() else "reference"
@@ -598,7 +602,7 @@ def _seeded(function: Callable[[Tensor], Any], h: Tensor) -> Any:
 
 # ======== The method ends here. RECORDED is the hash of all that is above, which the kernels compute too
 
-RECORDED = "e71e5ef4ebb57d1f"  # `python build.py --record` writes this, once you have changed the kernels to match
+RECORDED = "8f7bf6bf63e5b652"  # `python build.py --record` writes this, once you have changed the kernels to match
 _METHOD = {name: value for name, value in globals().items() if not name.startswith("__")}
 _NOW = operator.itemgetter(*_METHOD)
 
@@ -723,6 +727,7 @@ def _spelled(r: Recipe, name: str) -> str:
 TILE, CODE_BYTES, BLOCK_BYTES = 128, 8192, 8704
 FORMATS = {torch.float32: 0, torch.bfloat16: 1, torch.uint8: 2}  # as the kernels number them. uint8 is packed
 _ON_KERNELS = _quest, _quest_rms, _rtn, _sr  # likewise
+_ITSELF, _TRANSPOSE, _BOTH = [True, False], [False, True], [True, True]  # the sides that one launch writes
 _MASKED, _SEEDED = (0, 1), 3  # the numbers of those that give a mask, and of the one that draws noise
 
 
@@ -762,7 +767,8 @@ class Packed:
         pairs = pairs.permute(0, 3, 1, 2, 4).flatten(2, 3).flatten(0, 1)[:rows, :groups]  # [row, group, byte]
         nibbles = torch.stack([pairs & 15, pairs >> 4], -1).flatten(-2).int()
         magnitude = nibbles & 7  # ½ is the one subnormal code. The others are a float32's bits, once moved there
-        magnitude = torch.where(magnitude < 2, magnitude * 0.5, (magnitude + 252 << 22).view(torch.float32)).float()
+        normal = ((magnitude + 2 * 126) << 22).view(torch.float32)  # E2M1's exponent has a bias of 1, and not 127
+        magnitude = torch.where(magnitude < 2, magnitude * 0.5, normal).float()
         codes = torch.where(nibbles < 8, magnitude, -magnitude)
 
         exponents = self.blocks[..., CODE_BYTES:].unflatten(-1, (32, 4, 4))
@@ -813,7 +819,10 @@ def _is_traced(x: Tensor) -> Any:
 
 
 def _cpu_kernels(on: str, x: Tensor) -> Any:
-    """A CPU also has kernels around a quantizer that runs in plain torch. A compiler would fuse those steps itself."""
+    """A CPU also has kernels around a quantizer that runs in plain torch. A compiler would fuse those steps itself.
+
+    Its rotate, unrotate and dequantize equal ours. Its pack gives a Packed, or None if the codes are not MXFP4.
+    """
     return None if on == "reference" or _is_gpu(on) or _is_traced(x) else _load(on, x.device)
 
 
@@ -849,8 +858,9 @@ def _allocate(x: Tensor, rows: int, cols: int, method: int, on: str, sides: list
 def _quantize_op(x: Tensor, rows: int, cols: int, method: int, on: str, sides: list[bool], *settings: Any) -> Any:
     if not x.is_contiguous() or x.data_ptr() % 16:  # the kernels load 16 bytes at a time
         x = x.clone(memory_format=torch.contiguous_format)
+    gain, rotation, signs, seed = settings
     outputs = _allocate(x, rows, cols, method, on, sides)
-    _load(on, x.device).quantize(x, FORMATS[x.dtype], rows, cols, method, *settings, *outputs)
+    _load(on, x.device).quantize(x, FORMATS[x.dtype], rows, cols, method, gain, rotation, signs, seed, *outputs)
     return [tensor for tensor in outputs if tensor is not None]
 
 
@@ -861,7 +871,7 @@ def _quantize_on_kernel(x: Any, method: Any, p: Product, on: str, signs: Tensor 
         source, gain, dtype = x.blocks, x.form.gain, torch.float32
         cols = padded(cols)
     elif not x.is_contiguous() and x.stride(0) == 1 and not sides[1]:  # a transpose is read as it lies
-        return _quantize_on_kernel(x.T, method, p, on, signs, [False, True])
+        return _quantize_on_kernel(x.T, method, p, on, signs, _TRANSPOSE)
     else:
         source, gain, dtype = x, 1.0, x.dtype
         if cols % 32:
@@ -887,8 +897,9 @@ def _quantize_on_kernel(x: Any, method: Any, p: Product, on: str, signs: Tensor 
     "str on) -> Tensor",
     lambda a, b, m, n, k, dtype, *_: a.new_empty(m, n, dtype=dtype),
 )
-def _gemm_op(a: Tensor, *arguments: Any) -> Tensor:
-    return _load(arguments[-1], a.device).gemm(a, *arguments[:-1])
+def _gemm_op(a: Tensor, b: Tensor, m: int, n: int, k: int, dtype: torch.dtype, *last_step: Any) -> Tensor:
+    gain, rotation, bits, on = last_step
+    return _load(on, a.device).gemm(a, b, m, n, k, dtype, gain, rotation, bits)
 
 
 def _gemm_on_kernel(a: Packed, b: Packed, dtype: torch.dtype, of: Packed | None = None) -> Tensor:
@@ -905,7 +916,7 @@ def _gemm_on_kernel(a: Packed, b: Packed, dtype: torch.dtype, of: Packed | None 
 
 def _in_bf16(codes: Tensor, scales: Tensor) -> tuple[Tensor, Tensor] | None:
     """codes · scales, as BF16 values and one gain, unless that would round. To look makes the host wait for the GPU."""
-    for odd_part in 1, 7, 3, 9, 5:  # of the largest scale, if scales are powers of two or E4M3, under one gain
+    for odd_part in 1, 7, 3, 9, 5:  # of the largest scale: 1 for a power of two, 7 for E4M3's 448, 3 for 384, ...
         gain = torch.frexp(scales.max()).mantissa / odd_part
         values = (codes * (scales / gain)).flatten(-2)
         if torch.allclose(values.bfloat16().float(), values, rtol=2**-21, atol=0):  # float32's own rounding
@@ -1092,6 +1103,7 @@ class GPU:
             _cu("cuCtxPopCurrent")
 
     def quantize(self, x: Tensor, format: int, rows: int, cols: int, *others: Any) -> None:
+        """The others: method, gain, rotation, signs and seed, and the blocks, bits and values of x and of xᵀ."""
         self.launch("quantize", tiles(rows) * tiles(cols), x, format, rows, cols, *others)
 
     def gemm(
@@ -1337,6 +1349,6 @@ def convert(
 
 if __name__ == "quartet":
     __path__ = [str(HERE)]  # so that model.py is quartet.model, and likewise for the other files of this folder
-    if (HERE / "recipes.py").is_file() and (HERE / "recipes.py").read_bytes().count(b"Quartet's catalogue", 0, 80):
+    if (HERE / "recipes.py").is_file() and b"Quartet's catalogue" in (HERE / "recipes.py").read_bytes()[:80]:
         sys.modules.pop("quartet.recipes", None)  # if this file is being reloaded, its tables are new
         importlib.import_module("quartet.recipes")
