@@ -6,6 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor, nn
@@ -100,17 +101,35 @@ def _warn_of_the_rest(model: nn.Module, spared: Callable[[str], bool]) -> None:
         warnings.warn("quartet.convert: it found no layer to quantize. Check the model, and skip.", stacklevel=4)
 
 
-def _save_with_recipes(model: Any, *args: Any, **kwargs: Any) -> Any:
-    """save_pretrained stores no classes. So config.json gets the recipes that the layers have now."""
+def _record(model: Any) -> None:
+    """save_pretrained stores no classes. So the config gets the recipes that the layers have now."""
     layers = {name: layer for name, layer in model.named_modules() if _is_linear(layer)}
     recipes = {name: str(getattr(layer, "recipe", "bf16")) for name, layer in layers.items()}
     heads = _heads(model)
-    (common, _), *_ = Counter(recipes[name] for name in layers if name not in heads).most_common() or [("bf16", 0)]
+    counts = Counter(text for name, text in recipes.items() if text != "bf16" and name not in heads)
+    common = max(counts, key=counts.__getitem__, default="bf16")
     exceptions = {name: recipe for name, recipe in recipes.items() if recipe != ("bf16" if name in heads else common)}
     notes = upgrade.notes(model.config.to_dict())
     model.config.nanoquartet = notes | {"version": 2, "recipe": common, "layers": exceptions}
+
+
+def _save_with_recipes(model: Any, *args: Any, **kwargs: Any) -> Any:
+    _record(model)
     print("quartet: from_pretrained loads this model unquantized. quartet.convert(model) restores it", file=sys.stderr)
     return type(model).save_pretrained(model, *args, **kwargs)
+
+
+def _restore_state(model: Any) -> None:
+    """from_pretrained had no place for the state of quantizers, so it is still only in the folder."""
+    layers = [name for name, layer in model.named_modules() if isinstance(layer, QuartetLinear)]
+    prefixes = tuple(f"{layer}.{part}." for layer in layers for part, _ in model.get_submodule(layer).named_children())
+    state = {key: tensor for key, tensor in model.state_dict().items() if key.startswith(prefixes)}
+    for path in Path(model.name_or_path).glob("model*.safetensors") if state and model.name_or_path else []:
+        from safetensors import safe_open
+
+        with safe_open(path, "pt") as saved:
+            for key in state.keys() & set(saved.keys()):
+                state[key].copy_(saved.get_tensor(key))
 
 
 def _is_linear(module: nn.Module) -> bool:
@@ -126,15 +145,20 @@ def convert(
     recipe: str | Recipe | None,
     head: bool,
 ) -> nn.Module:
-    parts = [skip] if isinstance(skip, str) else list(skip)
+    parts = [skip] if isinstance(skip, str) else list(skip or ())
     names = [name for name, _ in (*model.named_modules(remove_duplicate=False), *model.named_parameters())]
     if unmatched := [part for part in parts if part != "lm_head" and not any(_has_part(name, part) for name in names)]:
         warnings.warn(f"quartet.convert: skip has {unmatched}, which is no part of any layer's name.", stacklevel=3)
 
     theirs: list[Any] = [module for module in model.modules() if hasattr(type(module), "base_model_prefix")]
+    if theirs and theirs[0].config.model_type.startswith("quartet_"):
+        if recipe or fwd or bwd or parts or head:
+            raise ValueError("this export quantizes itself, as it was trained. To change that, export with --format hf")
+        return model
+    is_plain = not any(isinstance(layer, QuartetLinear) for layer in model.modules())
     recorded = upgrade.notes(theirs[0].config.to_dict()) if theirs and recipe is None else {}
     own: dict[str, str] = {}  # the layers with another recorded recipe. A wrapper such as PEFT's lengthens their names
-    for name, text in recorded.get("layers", {}).items():
+    for name, text in recorded.get("layers", {}).items() if is_plain else []:
         own |= {full: text for full in names if f".{full}".replace(".base_layer", "").endswith(f".{name}")}
     if recipe is None and recorded.get("recipe"):
         recipe = recorded["recipe"]
@@ -155,6 +179,11 @@ def convert(
             layer.backend = backend
     _close_fast_paths(model)
     for each in theirs[:1]:
+        if recorded and is_plain and not (fwd or bwd):
+            _restore_state(each)
+        _record(each)  # now too, since a model around this one shares the config, and may be the one that is saved
         each.save_pretrained = partial(_save_with_recipes, each)
+    if recorded and common == Recipe.of("bf16"):
+        warnings.warn("quartet.convert: this model records bf16, so nothing is rounded. Name a recipe.", stacklevel=3)
     _warn_of_the_rest(model, spared)
     return model

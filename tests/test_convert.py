@@ -188,3 +188,20 @@ def test_a_saved_model_records_the_recipes_that_its_layers_have_now(tmp_path, na
         assert recipes(again) == recipes(model) and str(first.recipe) == "mxfp8"
         assert torch.equal(again(TOKENS).logits, model(TOKENS).logits)
         model = again
+
+
+def test_no_way_of_converting_leaves_a_stale_record(tmp_path):
+    model = reloaded(quartet.convert(family("llama", **LLAMA_LIKE), recipe="nvfp4"), tmp_path / "a")
+    quartet.convert(model.model, recipe="mxfp8", skip=["self_attn"])  # only the trunk, and most of its layers not
+    assert recipes(quartet.convert(reloaded(model, tmp_path / "b"))) == recipes(model)
+    assert recipes(quartet.convert(reloaded(model, tmp_path / "c"), fwd="rtn")).keys() == recipes(model).keys()
+    assert set(recipes(quartet.convert(model, backend="reference")).values()) == {"mxfp8"}
+    assert "records bf16" in complaint(reloaded(quartet.convert(model, recipe="bf16"), tmp_path / "d"))
+
+
+def test_a_saved_model_gets_its_quantizers_state_back(tmp_path):
+    model = quartet.convert(family("llama", **LLAMA_LIKE), recipe="fwd=delayed")
+    model.train()(TOKENS.flip(-1) // 2)
+    again = quartet.convert(reloaded(model, tmp_path))
+    assert again.model.layers[0].mlp.down_proj.y_x.history.any()
+    assert torch.equal(again(TOKENS).logits, model.eval()(TOKENS).logits)

@@ -103,6 +103,15 @@ def test_the_default_export_never_loads_unquantized(monkeypatch):
             transformers.AutoModelForCausalLM.from_pretrained("out", **options)
 
 
+def test_convert_leaves_the_default_export_as_it_is():
+    short_run("a")
+    exported()
+    model = transformers.AutoModelForCausalLM.from_pretrained("out", trust_remote_code=True)
+    assert_same_logits(quartet.convert(model)(TOKENS).logits, logits_of("a"))
+    with pytest.raises(ValueError, match="--format hf"):
+        quartet.convert(model, recipe="nvfp4")
+
+
 def test_the_hf_export_is_a_plain_llama_that_convert_restores():
     short_run("a", "--fwd rtn --keep-bf16 down --lr 0.03")
     exported("a", "out", "--format", "hf")
