@@ -246,7 +246,7 @@ def test_convert_keeps_the_parameters():
         (lambda x: quartet.linear(x, x[:, :5]), r"not \[8, 32\] and \[8, 5\]"),
         (lambda x: quartet.linear(x.int(), x), "takes floats"),
         (lambda x: quartet.linear(x, x, signs=torch.zeros(32)), "each 1 or -1"),
-        (lambda x: quartet.quantize(x[0, 0]), "not a single number"),
+        (lambda x: quartet.quantize(x[0, 0]), "a tensor with an axis"),
         (lambda x: quartet.quantize(x, signs=torch.ones(16)), r"a vector of \d+ values"),
         (lambda x: quartet.matmul(quartet.quantize(x), quartet.quantize(x[:, :5])), "matmul takes"),
         (lambda x: quartet.matmul(quartet.quantize(x), quartet.quantize(x, "bf16")), "not rotated"),
