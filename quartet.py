@@ -603,8 +603,6 @@ def _seeded(function: Callable[[Tensor], Any], h: Tensor) -> Any:
 # ======== The method ends here. RECORDED is the hash of all that is above, which the kernels compute too
 
 RECORDED = "8f7bf6bf63e5b652"  # `python build.py --record` writes this, once you have changed the kernels to match
-_METHOD = {name: value for name, value in globals().items() if not name.startswith("__")}
-_NOW = operator.itemgetter(*_METHOD)
 
 
 class BackendError(RuntimeError):
@@ -1261,6 +1259,9 @@ def method_hash(text: str) -> str:
 
 _TEXT = Path(__file__).read_text(encoding="utf-8")
 _IS_AS_RECORDED = method_hash(_TEXT) == RECORDED
+_NAMES = re.findall(r"(?m)^(?:def |class )?(\w+)", _TEXT.partition("\nRECORDED = ")[0])  # which the method defines
+_METHOD = {name: globals()[name] for name in _NAMES if name in globals()}
+_NOW = operator.itemgetter(*_METHOD)
 
 
 def _kernels_and_why(backend: str, device: torch.device) -> tuple[str, str]:

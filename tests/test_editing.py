@@ -84,6 +84,13 @@ def test_an_edit_runs_in_plain_torch_and_says_so(tmp_path, monkeypatch, capsys):
         mine.linear(x, w, backend="cpu")
 
 
+def test_reloading_is_no_edit(tmp_path, monkeypatch):
+    module = edited(tmp_path, monkeypatch)
+    module.__spec__.loader.exec_module(module)  # as importlib.reload does, over the old names
+    module._working_kernels = quartet._working_kernels
+    assert module.describe() == quartet.describe()
+
+
 def test_a_name_that_is_rebound_counts_from_the_next_pass(monkeypatch):
     x, w = torch.randn(40, 64), torch.randn(32, 64)
     unrotated = quartet.linear(x, w, recipe="rotation=0", backend="reference")
