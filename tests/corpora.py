@@ -3,7 +3,6 @@
 import gzip
 import hashlib
 import json
-import os
 import random
 import shutil
 import socket
@@ -17,6 +16,7 @@ import pytest
 import torch
 
 from quartet import data
+from support import from_the_hub
 
 WORDS = ["the", "quick", "fox", "naïve", "café", "jumps,", "over.\n", "42", "it's", " dog\n\n", "<|endoftext|>"]
 
@@ -55,18 +55,6 @@ def ids_of(corpus):
 def prepare(source, out, *flags):
     data.main(["--data", str(source), "--out", str(out), *map(str, flags)])
     return data.load(str(out), None, None)
-
-
-def from_the_hub(name, *files):
-    """The folder of a publisher's own model. CI must reach it."""
-    from huggingface_hub import hf_hub_download
-
-    try:
-        return [Path(hf_hub_download(name, file)).parent for file in files][0]
-    except OSError as error:
-        if os.environ.get("CI"):
-            raise
-        pytest.skip(f"the Hub cannot be reached ({error})")
 
 
 def route_through(monkeypatch, listener):
