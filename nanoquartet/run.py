@@ -124,11 +124,7 @@ def _hash(name: str, text: bytes) -> str:
     """Python's comments, docstrings and layout do not count."""
     if name.endswith(".py"):
         with suppress(SyntaxError):
-            tree = ast.parse(text)
-            for node in ast.walk(tree):
-                if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(node):
-                    del node.body[0]
-            text = ast.unparse(tree).encode()
+            text = ascii(quartet.syntax(ast.parse(text))).encode()
     return hashlib.sha256(text).hexdigest()[:12]
 
 
