@@ -26,6 +26,7 @@ from torch.nn.utils.rnn import pad_sequence
 import quartet
 from nanoquartet import command, documents, sources
 from nanoquartet.command import UserError, explain
+from nanoquartet.ranks import has_bf16
 from nanoquartet.tokenizers import Tokenizer
 from quartet import sample
 from quartet.model import Llama
@@ -214,8 +215,7 @@ def _score(model: Llama, windows: list[_Window]) -> list[float]:
     device = model.head.weight.device
     tokens = pad_sequence([window.tokens for window in windows], batch_first=True).to(device)  # [B, T + 1]
     inputs, targets = tokens[:, :-1], tokens[:, 1:]
-    has_bf16 = device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
-    with torch.autocast("cuda", torch.bfloat16, enabled=has_bf16):
+    with torch.autocast("cuda", torch.bfloat16, enabled=device.type == "cuda" and has_bf16(device)):
         logits = model(inputs)  # causal, so padding on the right changes nothing
     scores = []
     for row, window in enumerate(windows):
