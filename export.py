@@ -24,7 +24,7 @@ import torch
 from torch import Tensor, nn
 
 import quartet
-from nanoquartet import command, hf
+from nanoquartet import command, hf, upgrade
 from nanoquartet.command import UsageError, UserError, explain
 from quartet import sample
 from quartet.model import Llama
@@ -65,7 +65,8 @@ def as_hf(model: Llama, run: dict[str, Any]) -> Export:
     counts = Counter(text for text in recipes.values() if text != "bf16")
     common = max(counts, key=counts.__getitem__, default="bf16")
     others = {part: text for layer, text in recipes.items() if text != common for part in layers[layer]}
-    notes = {"version": 2, "recipe": common, "layers": others, "special_tokens": run.get("special_tokens", False)}
+    notes = {"version": upgrade.FORMAT, "recipe": common, "layers": others}
+    notes["special_tokens"] = run.get("special_tokens", False)
     if not os.path.isabs(run["tokenizer"]):  # a file is in the folder, and needs no name
         notes["tokenizer"] = run["tokenizer"]
     config = hf.their_config(model.config, run.get("source")) | {"nanoquartet": notes}

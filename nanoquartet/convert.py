@@ -27,12 +27,17 @@ def _has_part(name: str, part: str) -> bool:
     return f".{part}." in f".{name}."
 
 
+def _of_transformers(model: nn.Module) -> list[Any]:
+    """Its parts that are models of that library, the outermost first."""
+    return [module for module in model.modules() if hasattr(type(module), "base_model_prefix")]
+
+
 def _heads(model: nn.Module) -> list[str]:
     """The layers that make the logits: of a vocabulary, or of a classifier's labels."""
     linears = {name: module for name, module in model.named_modules() if isinstance(module, nn.Linear)}
     embeddings = [module.weight for module in model.modules() if isinstance(module, nn.Embedding)]
     heads = [layer for layer in linears.values() if any(layer.weight is weight for weight in embeddings)]
-    theirs: list[Any] = [module for module in model.modules() if hasattr(type(module), "base_model_prefix")]
+    theirs = _of_transformers(model)
     for part in theirs:  # a model of transformers is a trunk, and perhaps a head that ends in a linear layer
         trunk = set(part.base_model.modules())
         heads += [layer for layer in part.modules() if isinstance(layer, nn.Linear) and layer not in trunk][-1:]
@@ -110,7 +115,7 @@ def _record(model: Any) -> None:
     common = max(counts, key=counts.__getitem__, default="bf16")
     exceptions = {name: recipe for name, recipe in recipes.items() if recipe != ("bf16" if name in heads else common)}
     notes = upgrade.notes(model.config.to_dict())
-    model.config.nanoquartet = notes | {"version": 2, "recipe": common, "layers": exceptions}
+    model.config.nanoquartet = notes | {"version": upgrade.FORMAT, "recipe": common, "layers": exceptions}
 
 
 def _save_with_recipes(model: Any, *args: Any, **kwargs: Any) -> Any:
@@ -121,12 +126,16 @@ def _save_with_recipes(model: Any, *args: Any, **kwargs: Any) -> Any:
 
 def _restore_state(model: Any) -> None:
     """from_pretrained had no place for the state of quantizers, so it is still only in the folder."""
-    layers = [name for name, layer in model.named_modules() if isinstance(layer, QuartetLinear)]
-    prefixes = tuple(f"{layer}.{part}." for layer in layers for part, _ in model.get_submodule(layer).named_children())
-    state = {key: tensor for key, tensor in model.state_dict().items() if key.startswith(prefixes)}
-    for path in Path(model.name_or_path).glob("model*.safetensors") if state and model.name_or_path else []:
-        from safetensors import safe_open
+    state: dict[str, Tensor] = {}
+    for name, layer in model.named_modules():
+        if isinstance(layer, QuartetLinear):
+            for operand, quantizer in layer.named_children():
+                state |= quantizer.state_dict(prefix=f"{name}.{operand}.")
+    if not (state and model.name_or_path):
+        return
+    from safetensors import safe_open
 
+    for path in Path(model.name_or_path).glob("model*.safetensors"):
         with safe_open(path, "pt") as saved:
             for key in state.keys() & set(saved.keys()):
                 state[key].copy_(saved.get_tensor(key))
@@ -150,19 +159,20 @@ def convert(
     if unmatched := [part for part in parts if part != "lm_head" and not any(_has_part(name, part) for name in names)]:
         warnings.warn(f"quartet.convert: skip has {unmatched}, which is no part of any layer's name.", stacklevel=3)
 
-    theirs: list[Any] = [module for module in model.modules() if hasattr(type(module), "base_model_prefix")]
-    if theirs and theirs[0].config.model_type.startswith("quartet_"):
+    theirs = next(iter(_of_transformers(model)), None)
+    if theirs and theirs.config.model_type.startswith("quartet_"):
         if recipe or fwd or bwd or parts or head:
             raise ValueError("this export quantizes itself, as it was trained. To change that, export with --format hf")
         return model
     is_plain = not any(isinstance(layer, QuartetLinear) for layer in model.modules())
-    recorded = upgrade.notes(theirs[0].config.to_dict()) if theirs and recipe is None else {}
+    recorded = upgrade.notes(theirs.config.to_dict()) if theirs and recipe is None else {}
     own: dict[str, str] = {}  # the layers with another recorded recipe. A wrapper such as PEFT's lengthens their names
-    for name, text in recorded.get("layers", {}).items() if is_plain else []:
-        own |= {full: text for full in names if f".{full}".replace(".base_layer", "").endswith(f".{name}")}
+    if is_plain:
+        for name, text in recorded.get("layers", {}).items():
+            own |= {full: text for full in names if f".{full}".replace(".base_layer", "").endswith(f".{name}")}
     if recipe is None and recorded.get("recipe"):
         recipe = recorded["recipe"]
-    elif recipe is None and theirs and theirs[0].name_or_path:  # quest relies on weights that were trained with it
+    elif recipe is None and theirs and theirs.name_or_path:  # quest relies on weights that were trained with it
         recipe = Recipe.of("fwd=quest-rms")
     common = Recipe.of(Recipe.of(recipe), fwd, bwd) if recorded else Recipe.of(recipe, fwd, bwd)
 
@@ -178,11 +188,11 @@ def convert(
             layer.recipe = Recipe.of(Recipe.of(own[name]), fwd, bwd) if name in own else common
             layer.backend = backend
     _close_fast_paths(model)
-    for each in theirs[:1]:
+    if theirs:
         if recorded and is_plain and not (fwd or bwd):
-            _restore_state(each)
-        _record(each)  # now too, since a model around this one shares the config, and may be the one that is saved
-        each.save_pretrained = partial(_save_with_recipes, each)
+            _restore_state(theirs)
+        _record(theirs)  # now too, since a model around this one shares the config, and may be the one that is saved
+        theirs.save_pretrained = partial(_save_with_recipes, theirs)
     if recorded and common == Recipe.of("bf16"):
         warnings.warn("quartet.convert: this model records bf16, so nothing is rounded. Name a recipe.", stacklevel=3)
     _warn_of_the_rest(model, spared)
