@@ -158,6 +158,18 @@ def test_after_a_trap_in_a_child_the_gpu_multiplies_bf16_copies_and_no_later_pro
     assert capsys.readouterr().err.count("using BF16 products") == 1
 
 
+def test_if_only_the_native_gemm_is_refused_the_gpu_multiplies_bf16_copies(monkeypatch, tmp_path):
+    shutil.copytree(quartet.cubin("sm_120a").parents[1], tmp_path / "kernels", ignore=shutil.ignore_patterns("fault*"))
+    monkeypatch.setenv("QUARTET_CACHE", str(tmp_path))
+    check = quartet._check  # the test above has the child's slow check of the BF16 copies
+    monkeypatch.setattr(quartet, "_check", lambda on, device: None if on == "sm_120" else check(on, device))
+    with ptxsim.gpu("sm_120a", self_check=True) as gpu:
+        gpu.refuses = "gemm"
+        assert_same_sums(forward("cuda"), forward("reference"))
+        assert re.search("as BF16 copies .*cuLaunchKernel failed", quartet.describe(backend="cuda"))
+    assert [launch.name for launch in gpu.launches] == ["quantize", "quantize", "finish"]
+
+
 def test_if_every_launch_is_refused_auto_runs_plain_torch_and_cuda_raises(monkeypatch, tmp_path):
     shutil.copytree(quartet.cubin("sm_100a").parents[1], tmp_path / "kernels", ignore=shutil.ignore_patterns("fault*"))
     monkeypatch.setenv("QUARTET_CACHE", str(tmp_path))
