@@ -111,6 +111,13 @@ def test_a_t4_or_rocm_builds_for_the_cpu_alone(monkeypatch, capability, hip, wan
     assert build.local_targets() == [cpu.best_target(), *wanted]
 
 
+def test_the_check_skips_its_compiled_row_on_windows(monkeypatch, capsys):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(build.platform, "system", lambda: "Windows")
+    build.main(["--check", "compiled"])
+    assert capsys.readouterr().out.startswith("compiled: skipped")
+
+
 def test_the_command_line_reports_a_gpus_resources(capsys):
     need("cuda.bindings.nvrtc")
     build.main(["--arch", "sm_120"])
