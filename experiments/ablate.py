@@ -131,9 +131,8 @@ def probe(model: Llama, rows: dict[str, Layers], batches: list[Tensor], seed: in
     sharing: dict[object, list[str]] = {}  # most recipes have the same forward pass, and so one exact gradient
     for name, layers in rows.items():
         layer = next(iter(layers.values()))
-        sharing.setdefault(name if plain or list(layer.children()) else with_exact_backward(layer.recipe), []).append(
-            name
-        )
+        key = name if plain or list(layer.children()) else with_exact_backward(layer.recipe)
+        sharing.setdefault(key, []).append(name)
     found: dict[str, list[Any]] = {name: [] for name in rows}
     for own_seed, windows in enumerate(command.progress(batches, desc="measuring", unit="batch"), seed):
         for names in sharing.values():
@@ -151,9 +150,8 @@ def _report_layers(rows: dict[str, Layers], sums: Any, out: Path) -> None:
         if own[:, 0].all():
             scores[name] = 100 * np.column_stack([own[:, 5] / own[:, 4], own[:, 1:4] / own[:, :1]])
     for column, title in enumerate(["Its own output's error, %", "Its gradient's error in one draw, %"]):
-        common.print_table(
-            [title, *rows], [[name, *(f"{v:.1f}" for v in own[:, column])] for name, own in scores.items()]
-        )
+        table = [[name, *(f"{v:.1f}" for v in own[:, column])] for name, own in scores.items()]
+        common.print_table([title, *rows], table)
         command.show("")
     written = [[name, row, *values] for name, own in scores.items() for row, values in zip(rows, own)]
     common.write_csv(["layer", "recipe", "output", *list(_MEASURES)[1:]], written, out.with_stem(f"{out.stem}-layers"))

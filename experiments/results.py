@@ -152,9 +152,8 @@ def _read_csv(path: Path) -> Iterator[Result]:
                 raise ValueError("a cell is empty, ambiguous or out of range")
             method, words = split_label(re.sub(f"^'{common.FORMULA}", "", row["method"]))
             settings = json.loads(row.get("settings") or "{}")
-            yield Result(
-                method, int(params), int(tokens), int(seed), loss, settings if "files" in settings else {}, words
-            )
+            settings = settings if "files" in settings else {}
+            yield Result(method, int(params), int(tokens), int(seed), loss, settings, words)
 
 
 def read(paths: Iterable[Path]) -> list[Result]:
@@ -232,9 +231,8 @@ def labelled(results: list[Result]) -> list[Result]:
                 if result.settings:
                     groups[_peers(name, result, settings[index])][index] = settings[index].get(name)
             for values in groups.values():
-                kinds, briefs = (
-                    len({_spelled(each, briefly) for each in values.values()}) for briefly in (False, True)
-                )
+                kinds = len({_spelled(each, briefly=False) for each in values.values()})
+                briefs = len({_spelled(each, briefly=True) for each in values.values()})
                 for index, value in values.items():
                     if value is not None and (kinds > 1 or name == "fork"):  # a fork always says so
                         key = name if "." in name else name.replace("_", "-")

@@ -126,11 +126,9 @@ def step(config: Config, blocks: str, head: str) -> dict[str, float]:
     T, C, V, passes = sequences * config.seq_len, config.n_embd, config.vocab_size, 512 // sequences
     scores = 2 * T * config.seq_len * C / (B200_RATES["bf16"] / 2)  # causal attention, assumed at half of BF16's rate
     unrounded = 4 * C if blocks == "fp4" else 0  # Quartet reads a norm's float32, and writes its gradient so
-    norm, rope, swiglu = (
-        [12 * C + unrounded, 16 * C + unrounded],
-        [8 * C, 12 * C],
-        [6 * config.n_hidden, 10 * config.n_hidden],
-    )
+    norm = [12 * C + unrounded, 16 * C + unrounded]
+    rope = [8 * C, 12 * C]
+    swiglu = [6 * config.n_hidden, 10 * config.n_hidden]
     # An FP4 head also has exact rows; their scatter, gather and zeroing, a sector each; and a copy of the gradient.
     exact_rows = _linear("bf16", T, C, V // 32) + sum(_launch(T * V * size) for size in (1, 1, 1, 4))
     parameters, times = config.block_weights + 2 * V * C, passes * config.n_layer
