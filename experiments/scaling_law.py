@@ -179,7 +179,7 @@ def _print_laws(base: Points, best: Fit, form: str, samples: list[Fit]) -> None:
     rows = []
     for name, fixed in FORMS.items():
         if base.distinct() > len(Law._fields) - len(fixed):
-            law = fit_law(base, name)
+            law = best.law if name == form else fit_law(base, name)
             rows.append([name, *(f"{each:.3g}" for each in law), f"{abs(law(base.n, base.d) - base.loss).mean():.4f}"])
     common.print_table(["Form", *Law._fields, "Mean abs. error"], rows)
     show(f"The {form} form, with 95% bootstrap intervals:")
