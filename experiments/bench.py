@@ -25,9 +25,10 @@ from torch import Tensor, nn
 
 import quartet
 from experiments import common
-from nanoquartet import bench, command
+from nanoquartet import bench, command, run
 from nanoquartet.bench import Times, Work
 from nanoquartet.command import UserError, show
+from nanoquartet.ranks import Ranks
 from quartet import train
 from quartet.model import PRESETS, Config
 
@@ -208,7 +209,7 @@ def _seconds_a_step(args: Args, script: Path) -> float:
         flags = ["--steps=60", "--val-batches=1", "--sample-tokens=0", f"--out={out}"]
         flags += [f"--device={args.device}", f"--dtype={args.dtype_name}"]
         subprocess.run([sys.executable, script.name, *flags], cwd=script.parent, check=True, stdout=subprocess.DEVNULL)
-        log = [json.loads(line) for line in Path(out, "log.jsonl").read_text().splitlines()]
+        log = run.read_log(Path(out))
     return 8 * PRESETS["tiny"].seq_len / statistics.median(row["tokens_per_s"] for row in log[10:])
 
 
@@ -307,7 +308,7 @@ def parse(argv: list[str] | None) -> Args:
     add("--json", type=Path, default=Path("runs/bench.json"), help="every timing (default: runs/bench.json)")
     args = parser.parse_args(argv)
 
-    ranks = bench.Ranks(args.device, args.dtype, False)
+    ranks = Ranks(args.device, args.dtype)
     args.device, args.dtype_name, args.dtype = ranks.device, ranks.dtype, getattr(torch, ranks.dtype)
     args.plain = "bf16" if args.dtype == torch.bfloat16 else "fp32"
     gpu = args.device.type == "cuda"

@@ -90,7 +90,7 @@ def main(argv: list[str] | None = None) -> None:
             size = common.short(weights) if args.bench else "any"
             rows.append([size, name, *(f"{value:.2f}" for value in (*pair, training_speedup(*pair)))])
     common.print_table(["N", "Forward:backward", "spfw", "spbw", "sptr"], rows)
-    print("\nThe best forward:backward, by weights and tokens per weight:")
+    command.show("\nThe best forward:backward, by weights and tokens per weight:")
     sizes, ratios = np.geomspace(1e7, 1e11, 5), np.geomspace(1, 1e4, 5)
     rows = [[common.short(n), *(names[i] for i in best(n, ratios))] for n in sizes]
     common.print_table(["N", *(f"{ratio:.0f}x" for ratio in ratios)], rows)
